@@ -1,0 +1,1 @@
+"""Timings, replications and simulations. Run each as ``python -m benchmarks.NAME``."""

@@ -1,0 +1,17 @@
+"""Difference-in-differences inference that holds when few units are treated.
+
+Only the names listed here are public. The subpackages are internal.
+"""
+
+from didinfer import simulate
+from didinfer.data.design import Design
+from didinfer.errors import DiDError, DiDWarning
+from didinfer.estimation.fit import Fit
+from didinfer.estimation.gls import GLS
+from didinfer.inference import builtin as _builtin  # noqa: F401
+from didinfer.inference.draws import Draws
+from didinfer.inference.method import Covariance, InferenceMethod, available_methods, get_method
+from didinfer.inference.reference import Reference
+from didinfer.model import DiD
+from didinfer.results.did import DiDResults
+from didinfer.results.inference import InferenceResult

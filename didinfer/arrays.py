@@ -1,0 +1,110 @@
+"""Array types and the grouped sums that every stage uses."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+from scipy.linalg import lapack
+
+# The names say what an array holds. Widths vary, so the checker is not told.
+Floats: TypeAlias = NDArray[Any]
+Ints: TypeAlias = NDArray[Any]
+Bools: TypeAlias = NDArray[np.bool_]
+
+
+def compress(keys: Ints) -> tuple[Ints, Ints]:
+    """Number distinct integers 0, 1, ... in order; return the codes and the distinct values."""
+    if not len(keys):
+        return keys.astype(np.intp), keys
+    low, high = int(keys.min()), int(keys.max())
+    if high - low > 4 * len(keys) + 1024:
+        values, codes = np.unique(keys, return_inverse=True)
+        return codes, values
+    shifted = keys.astype(np.intp, copy=False) - low if low else keys.astype(np.intp, copy=False)
+    present = np.zeros(high - low + 1, dtype=bool)
+    present[shifted] = True
+    values = np.flatnonzero(present)
+    return (shifted if present.all() else (np.cumsum(present) - 1)[shifted]), values + low
+
+
+def combine(codes: Sequence[Ints]) -> Ints:
+    """Number the distinct combinations of several codes, in dictionary order."""
+    key = codes[0].astype(np.int64)
+    for code in codes[1:]:
+        width = int(code.max()) + 1
+        if (int(key.max()) + 1) * width > 1 << 62:
+            key = compress(key)[0]
+        key *= width
+        key += code
+    return compress(key)[0]
+
+
+def representatives(codes: Ints) -> Ints:
+    """One position for each code 0, 1, ..."""
+    positions = np.zeros(int(codes.max()) + 1, dtype=np.intp)
+    positions[codes] = np.arange(len(codes))
+    return positions
+
+
+def constant_within(values: NDArray[Any], codes: Ints) -> bool:
+    """Whether items that share a code always share a value."""
+    return bool(np.array_equal(values[representatives(codes)][codes], values))
+
+
+def run_starts(ordered: Ints) -> Ints:
+    """Where each run of equal values begins."""
+    return np.concatenate([[0], np.flatnonzero(ordered[1:] != ordered[:-1]) + 1])
+
+
+def ranges(starts: Ints, lengths: Ints) -> Ints:
+    """Concatenate ``arange(start, start + length)`` over the pairs."""
+    return np.arange(lengths.sum()) + np.repeat(starts - (np.cumsum(lengths) - lengths), lengths)
+
+
+def group_sum(codes: Ints, values: Floats, groups: int) -> Floats:
+    """Sum the rows of a vector or matrix by code."""
+    if values.ndim == 1:
+        return np.bincount(codes, values, groups)
+    if values.shape[1] <= 3:
+        sums = np.empty((groups, values.shape[1]))
+        for position, column in enumerate(values.T):
+            sums[:, position] = np.bincount(codes, column, groups)
+        return sums
+    n = len(codes)
+    return sparse.csc_array((np.ones(n), codes, np.arange(n + 1)), shape=(groups, n)) @ values
+
+
+def run_cross(left: Floats, right: Floats, starts: Ints) -> Floats:
+    """``left' right`` within each run of rows, stacked."""
+    return np.stack([np.add.reduceat(column[:, None] * right, starts) for column in left.T], 1)
+
+
+def ratio(top: Floats, bottom: Floats, default: float = 0.0) -> Floats:
+    """Divide, with `default` where the divisor is not positive."""
+    out = np.full(np.broadcast_shapes(np.shape(top), np.shape(bottom)), default)
+    return np.divide(top, bottom, out=out, where=bottom > 0)
+
+
+def transposed(stack: Floats) -> Floats:
+    """Transpose each matrix of a stack."""
+    return np.swapaxes(stack, -1, -2)
+
+
+def gram_root(gram: Floats, less: Floats | float = 0.0) -> Floats:
+    """``F`` with ``F'F = gram - less``, for semi-definite matrices with columns of any scale."""
+    scale = np.sqrt(np.maximum(np.diagonal(gram, axis1=-2, axis2=-1), 0))[..., None, :]
+    values, vectors = np.linalg.eigh(ratio(gram - less, scale * transposed(scale)))
+    return np.sqrt(np.maximum(values, 0))[..., None] * transposed(vectors) * scale
+
+
+def independent_columns(gram: Floats) -> Ints:
+    """A largest independent set of columns, from a cross-product whose scale is about one."""
+    tolerance = 1e-10 * max(1.0, gram.diagonal().max(initial=0))
+    if gram.diagonal().max(initial=0) <= tolerance:
+        return np.zeros(0, dtype=np.intp)
+    _, pivots, rank, _ = lapack.dpstrf(gram, tol=tolerance)
+    return np.sort(pivots[:rank] - 1)

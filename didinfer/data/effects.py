@@ -1,0 +1,102 @@
+"""Absorbed effects as codes on cells, their sparse design, and its exact rank."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from didinfer import limits
+from didinfer.arrays import Floats, Ints, compress, group_sum, independent_columns, ratio
+
+
+@dataclass(frozen=True, eq=False)
+class Effect:
+    """Each cell's level, and the variables on which each level has its own slope."""
+
+    name: str
+    codes: Ints
+    slopes: Floats
+
+    @classmethod
+    def intercepts(cls, name: str, codes: Ints) -> Effect:
+        return cls(name, compress(codes)[0], np.empty((len(codes), 0)))
+
+    @cached_property
+    def levels(self) -> int:
+        return int(self.codes.max()) + 1
+
+    @property
+    def width(self) -> int:
+        """Coefficients per level."""
+        return 1 + self.slopes.shape[1]
+
+    @property
+    def n_columns(self) -> int:
+        return self.levels * self.width
+
+    def take(self, cells: Ints) -> Effect:
+        return Effect(self.name, compress(self.codes[cells])[0], self.slopes[cells])
+
+    def basis(self, weight: Floats) -> Floats:
+        """The intercept and slopes, orthonormal under `weight` within each level.
+
+        A slope that a level cannot identify is zero there.
+        """
+
+        def level_sum(values: Floats) -> Floats:
+            return group_sum(self.codes, weight * values, self.levels)[self.codes]
+
+        columns = [1 / np.sqrt(level_sum(np.ones(1)))]
+        for slope in self.slopes.T:
+            rest = slope - slope.min()
+            before = level_sum(rest**2)
+            for column in columns * 2:  # A second pass removes the first one's rounding error.
+                rest = rest - column * level_sum(column * rest)
+            after = level_sum(rest**2)
+            columns.append(ratio(rest, np.sqrt(after) * (after > 1e-22 * before)))
+        return np.column_stack(columns)
+
+
+def effect_matrix(effects: Sequence[Effect], weight: Floats) -> sparse.csr_array:
+    """The sparse design on cells, with the columns of `Effect.basis`."""
+    offsets = np.cumsum([0, *(effect.n_columns for effect in effects)])
+    columns = np.hstack(
+        [
+            offset + effect.codes[:, None] * effect.width + np.arange(effect.width)
+            for offset, effect in zip(offsets, effects)
+        ]
+    )
+    values = np.hstack([effect.basis(weight) for effect in effects])
+    pointers = np.arange(len(weight) + 1) * columns.shape[1]
+    return sparse.csr_array((values.ravel(), columns.ravel(), pointers), (len(weight), offsets[-1]))
+
+
+def effects_rank(effects: Sequence[Effect]) -> int:
+    """How many of the effects' coefficients are free, in disconnected panels too."""
+    if not effects:
+        return 0
+    largest, *others = sorted(effects, key=lambda effect: -effect.n_columns)
+    ones = np.ones(len(largest.codes))
+    if len(others) == 1 and largest.width == others[0].width == 1:
+        levels = largest.levels + others[0].levels
+        links = (ones, (largest.codes, largest.levels + others[0].codes))
+        graph = sparse.csr_matrix(links, (levels, levels))
+        return levels - int(connected_components(graph, directed=False)[0])
+    swept = effect_matrix([largest], ones)
+    rank = round(float((swept.data**2).sum()))
+    if not others:
+        return rank
+    limits.check_limit(
+        "The number of levels outside the largest effect",
+        sum(effect.n_columns for effect in others),
+        limits.SHARED_LEVELS,
+        "Their rank cannot be counted exactly. Use method='cluster', which does not need it.",
+    )
+    rest = effect_matrix(others, ones)
+    overlap = swept.T @ rest
+    return rank + len(independent_columns((rest.T @ rest - overlap.T @ overlap).toarray()))

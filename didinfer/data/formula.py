@@ -1,0 +1,91 @@
+"""Split ``outcome ~ regressors | effects`` into its parts."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Collection
+from dataclasses import dataclass
+
+from didinfer.errors import DiDError, unknown
+
+EXAMPLE = "'y ~ treat + x | unit + year'"
+
+
+@dataclass(frozen=True)
+class Grouping:
+    """The combinations of `columns`, each with an intercept and a slope on each of `slopes`."""
+
+    columns: tuple[str, ...]
+    slopes: tuple[str, ...] = ()
+
+    @property
+    def label(self) -> str:
+        return "^".join(self.columns)
+
+    @property
+    def name(self) -> str:
+        return self.label + (f"[{', '.join(self.slopes)}]" if self.slopes else "")
+
+
+def split_outside(text: str, separator: str) -> list[str]:
+    """Split at each separator that is outside brackets, quotes and backticks."""
+    parts, start, depth, quote = [], 0, 0, ""
+    for position, character in enumerate(text):
+        if quote:
+            quote = "" if character == quote else quote
+        elif character in "`'\"":
+            quote = character
+        elif character == separator and depth == 0:
+            parts.append(text[start:position].strip())
+            start = position + 1
+        elif character in "([{":
+            depth += 1
+        elif character in ")]}":
+            depth -= 1
+    if quote or (depth and separator != "["):
+        raise DiDError(f"Unbalanced brackets or quotes in {text!r}.")
+    return [*parts, text[start:].strip()]
+
+
+def column_name(text: str, columns: Collection[str]) -> str:
+    """The column that `text` names, with or without backticks."""
+    if not isinstance(text, str):
+        raise DiDError(f"Expected the name of a column; got a {type(text).__name__}.")
+    name = text if text in columns else re.sub(r"^(?:C\((.*)\))$", r"\1", text).strip("`")
+    if name not in columns:
+        raise unknown("column", name, columns)
+    return name
+
+
+def parse_grouping(text: str, columns: Collection[str]) -> Grouping:
+    """Read ``a``, ``a^b`` or ``a[t]``."""
+    if not isinstance(text, str) or text in columns:
+        return Grouping((column_name(text, columns),))
+    head, *tail = split_outside(text, "[")
+    if tail and (len(tail) > 1 or not tail[0].endswith("]")):
+        raise DiDError(f"Cannot read the effect {text!r}. Write a, a^b or a[t].")
+    if head not in columns and any(len(split_outside(head, sign)) > 1 for sign in ":*"):
+        raise DiDError(f"Cannot read {text!r}. Write a^b for interacted effects, a[t] for slopes.")
+    slopes = split_outside(tail[0][:-1], ",") if tail else []
+    return Grouping(
+        tuple(column_name(name, columns) for name in split_outside(head, "^")),
+        tuple(column_name(name, columns) for name in slopes),
+    )
+
+
+def split_formula(formula: str) -> tuple[str, str, list[str]]:
+    """The outcome, the regressors and each effect, as text."""
+    if not isinstance(formula, str):
+        raise DiDError(f"The formula must be text such as {EXAMPLE}; got {type(formula).__name__}.")
+    sides = split_outside(formula, "~")
+    if len(sides) != 2 or not sides[0]:
+        raise DiDError(f"The formula needs an outcome and one '~', as in {EXAMPLE}.")
+    parts = split_outside(sides[1], "|")
+    if len(parts) == 1:
+        raise DiDError(f"The formula has no '|'. Put the absorbed effects after it: {EXAMPLE}.")
+    if len(parts) > 2:
+        raise DiDError("The formula has more than one '|'. Instruments are not supported.")
+    effects = split_outside(parts[1], "+")
+    if not parts[0] or not all(effects):
+        raise DiDError(f"The formula has an empty term beside '|' or '+'. Expected {EXAMPLE}.")
+    return sides[0], parts[0], effects

@@ -1,0 +1,67 @@
+"""What the user asked for, with each role resolved to columns."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from dataclasses import dataclass
+
+from didinfer.data.formula import Grouping, column_name, parse_grouping
+from didinfer.errors import DiDError
+
+
+@dataclass(frozen=True)
+class Roles:
+    """The columns that group and weigh the rows.
+
+    `default_cluster` and `default_time` say which roles came from the order of the effects.
+    """
+
+    effects: tuple[Grouping, ...]
+    cluster: Grouping
+    time: str | None
+    weights: str | None
+    size: str | None
+    default_cluster: bool
+    default_time: bool
+
+    @classmethod
+    def resolve(
+        cls,
+        effect_texts: list[str],
+        columns: Collection[str],
+        cluster: str | None,
+        time: str | None,
+        weights: str | None,
+        size: str | None,
+    ) -> Roles:
+        effects = tuple(dict.fromkeys(parse_grouping(text, columns) for text in effect_texts))
+        groups = Grouping(effects[0].columns) if cluster is None else parse_cluster(cluster, columns)
+        time, weights, size = (
+            None if name is None else column_name(name, columns) for name in (time, weights, size)
+        )
+        if (time,) == groups.columns:
+            raise DiDError(
+                f"{time!r} cannot be both the cluster and the time. The cluster defaults to the "
+                "first effect: put the unit first, or pass cluster=."
+            )
+        period = time
+        if time is None and len(effects) > 1:
+            swapped = len(effects) == 2 and effects[1].columns == groups.columns
+            candidate = effects[0 if swapped else 1]
+            if len(candidate.columns) == 1 and not candidate.slopes and candidate != groups:
+                period = candidate.columns[0]
+        return cls(effects, groups, period, weights, size, cluster is None, time is None)
+
+    @property
+    def keys(self) -> list[str]:
+        """The columns whose distinct combinations are the cells."""
+        names = [*self.cluster.columns, *([self.time] if self.time else [])]
+        names += [name for effect in self.effects for name in (*effect.columns, *effect.slopes)]
+        return list(dict.fromkeys(names))
+
+
+def parse_cluster(text: str, columns: Collection[str]) -> Grouping:
+    grouping = parse_grouping(text, columns)
+    if grouping.slopes:
+        raise DiDError(f"The cluster {text!r} cannot have a slope. Write a or a^b.")
+    return grouping

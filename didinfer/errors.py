@@ -1,0 +1,72 @@
+"""The package's error and warning, and the checks and phrases that messages share."""
+
+from __future__ import annotations
+
+import difflib
+import inspect
+import math
+import numbers
+import warnings
+from collections.abc import Collection, Iterable
+from typing import Any
+
+
+class DiDError(ValueError):
+    """The input is bad, or the method is undefined on this design."""
+
+
+class DiDWarning(UserWarning):
+    """The numbers were computed, but there is a reason to distrust them."""
+
+
+def warn(message: str) -> None:
+    """Issue a `DiDWarning` that points at the caller's own line."""
+    level, frame = 1, inspect.currentframe()
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("didinfer."):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, DiDWarning, stacklevel=level)
+
+
+def listing(items: Iterable[Any], most: int = 6) -> str:
+    """Join the first few items, and count the rest."""
+    names = [str(item) for item in items]
+    rest = f" and {len(names) - most:,} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + rest
+
+
+def counted(number: int, noun: str) -> str:
+    """Write "1 row" or "2 rows"."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def unknown(kind: str, name: object, known: Iterable[Any]) -> DiDError:
+    """The error for a name that does not exist, with the nearest one that does."""
+    by_folded = {str(item).casefold(): str(item) for item in known}
+    near = difflib.get_close_matches(str(name).casefold(), by_folded, n=1)
+    if near:
+        return DiDError(f"Unknown {kind} {name!r}. Did you mean {by_folded[near[0]]!r}?")
+    choices = listing(by_folded.values(), 25) or "none"
+    return DiDError(f"Unknown {kind} {name!r}. Available: {choices}.")
+
+
+def check_choice(option: str, value: object, choices: Collection[str | None]) -> None:
+    """Refuse a value that is not among the choices."""
+    if not (value is None or isinstance(value, str)) or value not in choices:
+        raise DiDError(f"{option} must be one of {listing(map(repr, choices), 9)}; got {value!r}.")
+
+
+def check_integer(option: str, value: object, least: int = 1) -> None:
+    """Refuse anything but a whole number of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise DiDError(f"{option} must be an integer of at least {least}; got {value!r}.")
+
+
+def check_number(
+    option: str, value: object, above: float = -math.inf, below: float = math.inf
+) -> None:
+    """Refuse anything but a number strictly between the bounds."""
+    real = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not (real and above < float(value) < below):  # type: ignore[arg-type]
+        bounds = [f" above {above:g}"] * math.isfinite(above)
+        bounds += [f" below {below:g}"] * math.isfinite(below)
+        raise DiDError(f"{option} must be a finite number{' and'.join(bounds)}; got {value!r}.")

@@ -1,0 +1,3 @@
+"""From cells to a fit. Internal."""
+
+__all__: list[str] = []

@@ -1,0 +1,69 @@
+"""Absorb effects from cell means with linearmodels."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from linearmodels.iv.absorbing import lsmr_annihilate
+from scipy import sparse
+from scipy.sparse.linalg import lsmr
+
+from didinfer.arrays import Floats, ratio
+from didinfer.data.effects import Effect, effect_matrix
+from didinfer.errors import DiDError
+
+# linearmodels stops at 1e-8 and after as many steps as there are levels; neither is enough.
+_LSMR: dict[str, Any] = {"atol": 1e-14, "btol": 1e-14, "conlim": 1e14, "maxiter": 50_000}
+_PASSES = 4
+
+
+def _scaled_design(effects: Sequence[Effect], weight: Floats) -> tuple[Any, Any]:
+    """The design, and the same with each row times the root of its weight."""
+    design = effect_matrix(effects, weight)
+    scaled = design.copy()
+    scaled.data *= np.repeat(np.sqrt(weight), np.diff(design.indptr))
+    return design, scaled
+
+
+def absorb(effects: Sequence[Effect], weight: Floats, columns: Floats) -> Floats:
+    """Weighted residuals of the columns on the effects, times the root of the weight.
+
+    Notes
+    -----
+    This calls the routine under ``AbsorbingLS`` directly. The class would also fit a model,
+    refuse absorbed columns that we need to report, and cost more than the rest of a small fit.
+    """
+    design = sparse.csc_array(_scaled_design(effects, weight)[1])
+    white = np.sqrt(weight)[:, None] * (columns - weight @ columns / weight.sum())
+    scale = np.sqrt(np.einsum("ij,ij->j", white, white))
+    white = np.asfortranarray(ratio(white, scale))
+    pending = np.flatnonzero(scale)
+    # A second pass matters when the effects dwarf what they leave behind.
+    for _ in range(_PASSES):
+        if len(pending):
+            rest = lsmr_annihilate(design, white[:, pending], use_cache=False, **_LSMR)
+            white[:, pending] = rest
+            left = np.linalg.norm(rest, axis=0)
+            unabsorbed = np.linalg.norm(design.T @ rest, axis=0)
+            pending = pending[(unabsorbed > 1e-11 * left) & (left > 1e-14)]
+    if len(pending):
+        raise DiDError(
+            "Absorbing the effects did not converge: they are too weakly connected. Remove one "
+            "of the effects, or fit the connected groups separately."
+        )
+    return white * scale
+
+
+def fitted_effects(
+    effects: Sequence[Effect], weight: Floats, column: Floats, used: Any = slice(None)
+) -> list[Floats]:
+    """Each effect's part of the fitted values in all cells, from a fit on the `used` ones.
+
+    Only sums that the used cells identify have a meaning; callers check that theirs is one.
+    """
+    design, scaled = _scaled_design(effects, weight)
+    coefficients = lsmr(scaled[used], (np.sqrt(weight) * column)[used], **_LSMR)[0]
+    owner = np.repeat(np.arange(len(effects)), [effect.n_columns for effect in effects])
+    return [design @ (coefficients * (owner == position)) for position in range(len(effects))]

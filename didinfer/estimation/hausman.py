@@ -1,0 +1,33 @@
+"""The artificial regression behind the Hausman test: Pustejovsky and Tipton's (18)."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from didinfer.arrays import Floats, group_sum
+from didinfer.errors import DiDError
+from didinfer.estimation.estimator import Estimator
+from didinfer.estimation.fit import Fit
+
+
+def with_deviations(fit: Fit) -> tuple[Fit, Floats]:
+    """Add each regressor's deviation from its mean in the first effect, and fit random effects.
+
+    Also returns the constraints that the deviations' coefficients are zero.
+    """
+    cells, k = fit.cells, len(fit.names)
+    group, weight = cells.index.effects[0], cells.index.weight
+    sums = group_sum(group.codes, weight[:, None] * cells.means[:, :k], group.levels)
+    means = sums / group_sum(group.codes, weight, group.levels)[:, None]
+    wider = cells.select([*range(k), *range(k), k])
+    wider = wider.with_means(slice(k, 2 * k), cells.means[:, :k] - means[group.codes])
+    added = tuple(f"{name} within {group.name}" for name in fit.names)
+    refit = Estimator(effects="random").solve(replace(wider, names=(*fit.names, *added, cells.names[k])), fit.sample)
+    tested = np.isin(refit.names, added)
+    if not tested.any():
+        raise DiDError(
+            f"The Hausman test is undefined: no regressor varies both within and between levels of {group.name}."
+        )
+    return refit, np.eye(len(tested))[tested]

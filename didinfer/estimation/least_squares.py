@@ -1,0 +1,97 @@
+"""Solve the whitened regression, and find the regressors that cannot be estimated."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from didinfer.arrays import Floats, gram_root
+from didinfer.data.cells import Cells
+from didinfer.data.sample import Sample
+from didinfer.errors import DiDError, listing
+from didinfer.estimation.fit import Fit
+from didinfer.estimation.metric import Metric
+
+# Shares of a column's length. Inside cells we hold cross-products, which keep half the digits.
+_ABSORBED = 1e-9
+_COLLINEAR = 1e-6
+_ROUNDING = 4 * np.finfo(float).eps
+
+
+@dataclass(frozen=True)
+class Solution:
+    """The `kept` regressors, the `triangle` of their QR with the outcome, and each column's
+    `floor`: the length below which it is rounding error.
+
+    `confounded` are the dropped regressors that the treatment helps to explain.
+    """
+
+    kept: list[int]
+    triangle: Floats
+    floor: Floats
+    confounded: list[int]
+
+    @property
+    def coefficients(self) -> Floats:
+        return np.linalg.solve(self.triangle[:-1, :-1], self.triangle[:-1, -1])
+
+
+def solve(cells: Cells, white: Floats) -> Solution:
+    """Least squares on whitened, absorbed cell means. Of collinear columns the earliest stays."""
+    width, weight = white.shape[1], cells.index.weight
+    inside = gram_root(cells.within[1].sum(axis=0)) if cells.within else np.zeros((width, width))
+    root = np.linalg.qr(np.vstack([white, inside]), mode="r")
+    centre = weight @ cells.means / weight.sum()
+    spread = np.sqrt(weight @ (cells.means - centre) ** 2 + (inside**2).sum(axis=0))
+    floor = _ABSORBED * spread + _ROUNDING * np.abs(centre + cells.offset) * np.sqrt(weight.sum())
+    length = np.linalg.norm(root, axis=0)
+    kept, confounded = [j for j in range(width - 1) if length[j] > floor[j]], []
+    while True:
+        triangle = np.linalg.qr(root[:, [*kept, -1]], mode="r")
+        left = np.abs(triangle.diagonal()[:-1])
+        redundant = left <= np.maximum(_COLLINEAR * length[kept], floor[kept])
+        if not redundant.any():
+            return Solution(kept, triangle, floor, confounded)
+        at = int(redundant.argmax())
+        on_first = np.linalg.solve(triangle[:at, :at], triangle[:at, at])[0] * length[kept[0]]
+        if abs(on_first) > 1e-3 * length[kept[at]]:
+            confounded.append(kept[at])
+        del kept[at]
+
+
+def least_squares(cells: Cells, metric: Metric, sample: Sample | None, again: bool = False) -> Fit:
+    """Fit the cells under the metric. See `Metric.absorb` for `again`."""
+    white = metric.absorb(cells.means, again)
+    solution = solve(cells, white)
+    kept, k = solution.kept, len(solution.kept)
+    if 0 not in kept:
+        reason = "There are no controls: it changes in every cluster. " * bool(cells.treated.all())
+        raise DiDError(
+            f"The treatment {cells.names[0]!r} is absorbed by the effects "
+            f"({listing(effect.name for effect in metric.effects)}). {reason}The treatment is the "
+            "first regressor unless treatment= names another; it must change in some clusters "
+            "and not in others, as treated:post does."
+        )
+    names = cells.names
+    if k < len(names) - 1:
+        cells, white = cells.select([*kept, len(names) - 1]), white[:, [*kept, -1]]
+    coefficients = solution.coefficients
+    basis = np.eye(k + 1)
+    basis[:k, :k] = np.linalg.inv(solution.triangle[:k, :k])
+    basis[:k, k] = -coefficients
+    ssr = float(solution.triangle[k, k] ** 2)
+    noise = (1e-3 * solution.floor[-1]) ** 2 + 1e-13 * cells.within_squares[:, -1].sum()
+    noise += (_ROUNDING * cells.offset[-1]) ** 2 * cells.index.weight.sum()
+    return Fit(
+        cells=cells,
+        metric=metric,
+        sample=sample,
+        coefficients=coefficients,
+        collinear=tuple(name for j, name in enumerate(names[:-1]) if j not in kept),
+        confounded=tuple(names[j] for j in solution.confounded),
+        basis=basis,
+        white=white @ basis,
+        ssr=ssr,
+        exact=bool(ssr <= noise),
+    )

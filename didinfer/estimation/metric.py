@@ -1,0 +1,112 @@
+"""How an estimator weighs cells. Whitening turns each estimator into least squares."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from didinfer.arrays import Bools, Floats, Ints, group_sum
+from didinfer.data.cells import CellIndex
+from didinfer.data.effects import Effect, effects_rank
+from didinfer.estimation.absorb import absorb
+from didinfer.estimation.layout import Batch, Layout
+
+# Below this many entries the dense layout is quicker than iterating.
+_SMALL_LAYOUT = 2_000_000
+
+
+class Metric:
+    """Weighted least squares. GLS and random effects override how cells are whitened.
+
+    Attributes
+    ----------
+    kind : {"wls", "gls", "random"}
+    effects
+        The fixed effects.
+    swept
+        The largest nested effect. Whitening removes it in closed form, so it is never dense.
+    parameters
+        What was estimated to build the metric.
+    caveat
+        Why no inference on this fit can be trusted, if that is so.
+    """
+
+    kind = "wls"
+
+    def __init__(self, index: CellIndex) -> None:
+        self.index = index
+        self.effects = index.effects
+        self.swept = max(index.nested, key=lambda effect: effect.n_columns, default=None)
+        self.parameters: dict[str, float] = {}
+        self.notes: list[str] = []
+        self.caveat: str | None = None
+        self.root_weight = np.sqrt(index.weight)[:, None]
+
+    @cached_property
+    def _swept_basis(self) -> Floats:
+        assert self.swept is not None
+        return self.swept.basis(self.index.weight) * self.root_weight
+
+    def _swept_part(self, white: Floats) -> Floats:
+        """The projection on the swept effect."""
+        assert self.swept is not None
+        codes, total = self.swept.codes, None
+        for column in self._swept_basis.T:
+            part = group_sum(codes, column[:, None] * white, self.swept.levels)[codes]
+            part *= column[:, None]
+            total = part if total is None else total + part
+        assert total is not None
+        return total
+
+    def whiten(self, columns: Floats) -> Floats:
+        white = self.root_weight * columns
+        if self.swept is not None:
+            white -= self._swept_part(white)
+        return white
+
+    def unwhiten(self, white: Floats) -> Floats:
+        return white / self.root_weight
+
+    def covariance(self, batch: Batch) -> Floats:
+        """The covariance of the cell means under which this estimator is efficient."""
+        variance = np.where(batch.real, 1 / self.index.weight[batch.cells], 1)
+        return variance[:, :, None] * np.eye(variance.shape[1])
+
+    def weigh(self, paths: Floats, clusters: Ints, observed: Bools) -> Floats:
+        """Multiply each path by its cluster's weight matrix on the `observed` periods."""
+        return self.index.panel_weight[clusters] * observed * paths
+
+    @cached_property
+    def layout(self) -> Layout:
+        rest = [effect for effect in self.effects if effect is not self.swept]
+        return Layout(self.index, rest, self.whiten)
+
+    @cached_property
+    def rank(self) -> int:
+        """Free coefficients of the fixed effects."""
+        return effects_rank(self.effects)
+
+    @cached_property
+    def own_ranks(self) -> Floats:
+        """Free coefficients of each cluster's nested effects."""
+        ranks = np.zeros(self.index.n_clusters)
+        if self.swept in self.effects:
+            ranks += self.index.cluster_sum((self._swept_basis**2).sum(axis=1))
+        for batch in self.layout.batches:
+            ranks[batch.clusters] += (batch.own**2).sum(axis=(1, 2))
+        return np.round(ranks)
+
+    @property
+    def own_effects(self) -> list[Effect]:
+        return [effect for effect in self.effects if effect in self.index.nested]
+
+    def absorb(self, columns: Floats, again: bool = False) -> Floats:
+        """Whitened columns net of the effects.
+
+        `again` says that the same effects are being reused, so that a layout pays for itself.
+        """
+        dense = sum(effect.n_columns for effect in self.effects if effect is not self.swept)
+        if self.kind != "wls" or (again and dense * max(dense, len(self.index)) <= _SMALL_LAYOUT):
+            return self.layout.project(self.whiten(columns))
+        return absorb(self.effects, self.index.weight, columns)

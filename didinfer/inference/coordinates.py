@@ -1,0 +1,56 @@
+"""A cluster's rows in few coordinates, for the CR2 adjustments that cross-products do not give.
+
+The adjustment is the identity outside the span of ``[X_i, W_i X_i]``. Any orthonormal basis of a
+space that holds this span gives the same result as the rows do, and the cell sums supply one.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from didinfer.arrays import Floats, gram_root, ratio, transposed
+from didinfer.estimation.fit import Fit
+from didinfer.estimation.layout import Batch
+
+
+def cell_coordinates(fit: Fit, batch: Batch, columns: Floats) -> tuple[Floats, Floats]:
+    """``Z`` and ``W Z`` for row weights ``W``, from the batch's padded cell means `columns`.
+
+    The first columns must be the regressors and the residual: only they vary inside cells.
+    """
+    index, width = fit.cells.index, len(fit.basis)
+    count, weight, weight_sq = (v[batch.cells][..., None] for v in (index.count, index.weight, index.weight_sq))
+    root_count = np.sqrt(count)
+    plain, weighted = [root_count * columns], [weight / root_count * columns]
+
+    def widen(block: Floats) -> Floats:
+        return np.pad(block, ((0, 0), (0, 0), (0, columns.shape[2] - width)))
+
+    if fit.cells.deviation_sums:
+        # A cell spans its constant and its centred weights; what is left is pooled by cluster.
+        unweighted, squared = (batch.pad(fit.cells.deviation_sums[p]) @ fit.basis for p in (0, 2))
+        spread = weight_sq - weight**2 / count
+        spread = np.sqrt(spread * (spread > 1e-12 * weight_sq))
+        on_constant = unweighted / root_count
+        on_weights = -ratio(weight / count * unweighted, spread), ratio(squared, spread)
+        plain = [plain[0] + widen(on_constant), widen(on_weights[0])]
+        weighted.append(spread * columns + widen(on_weights[1]))
+        explained = np.block([[on_constant, np.zeros(on_constant.shape)], list(on_weights)])
+        zero, one, two = (fit.basis.T @ fit.cells.within[p][batch.clusters] @ fit.basis for p in range(3))
+        rest = gram_root(np.block([[zero, one], [one, two]]), less=transposed(explained) @ explained)
+        plain.append(widen(rest[..., :width]))
+        weighted.append(widen(rest[..., width:]))
+    elif fit.within is not None:
+        rest = widen(gram_root(fit.within[batch.clusters]))
+        plain.append(rest)
+        weighted.append(rest)
+    return np.concatenate(plain, axis=1), np.concatenate(weighted, axis=1)
+
+
+def shortened(plain: Floats, weighted: Floats) -> tuple[Floats, Floats]:
+    """The same two matrices in no more coordinates than they have columns together."""
+    width = plain.shape[2]
+    if plain.shape[1] <= 2 * width:
+        return plain, weighted
+    triangle = np.linalg.qr(np.concatenate([plain, weighted], axis=2), mode="r")
+    return triangle[..., :width], triangle[..., width:]

@@ -1,0 +1,279 @@
+"""The extension point: what an inference method is, and how one is found by name."""
+
+from __future__ import annotations
+
+import dataclasses
+import inspect
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, ClassVar
+
+import numpy as np
+
+from didinfer.arrays import Floats
+from didinfer.errors import DiDError, check_choice, listing, unknown
+from didinfer.estimation.fit import Fit
+from didinfer.inference.draws import TAILS, Draws
+from didinfer.inference.joint import JointTest, wald_f
+from didinfer.inference.picks import Seed, check_reps, check_seed
+from didinfer.inference.reference import PValues, Reference, StudentT
+
+_REGISTRY: dict[str, type[InferenceMethod]] = {}
+
+
+@dataclass(frozen=True)
+class Covariance:
+    """What `InferenceMethod.covariance` may return in place of a bare matrix.
+
+    Parameters
+    ----------
+    matrix : ndarray
+        The covariance of ``fit.coefficients``.
+    df : float, callable or None
+        Degrees of freedom; None means the normal distribution. A callable receives the matrix of
+        the constraints under test, and may raise `DiDError` where the estimator is undefined.
+    hotelling : bool
+        Make joint tests approximate Hotelling tests, with `df` as their ``eta``.
+    notes : sequence of str
+    """
+
+    matrix: Floats
+    df: float | Callable[[Floats], float] | None
+    hotelling: bool = False
+    notes: Sequence[str] = ()
+
+    def degrees(self, constraints: Floats) -> float | None:
+        return self.df(constraints) if callable(self.df) else self.df
+
+
+class InferenceMethod:
+    """Subclass this, give it a `name`, and write one of three methods.
+
+    ``covariance(fit)``
+        The covariance of the coefficients, or a `Covariance`. A bare matrix gets ``t(m - 1)``.
+    ``reference(fit)``
+        Draws of the estimation error, or a `Draws`, or any other `Reference`.
+    ``pvalue(fit, null)``
+        The two-sided p-value. Add a parameter ``alternative`` to give one-sided ones yourself.
+
+    Annotated class attributes are the method's options: the class is made a dataclass if it is
+    not one. Defining the class registers it.
+
+    Attributes
+    ----------
+    name : str
+    aliases : tuple of str
+    assumption : str
+        The key assumption in a few words, for `compare`.
+    any_term : bool
+        Whether `reference` or `pvalue` honours ``fit.term``. A covariance always does.
+    """
+
+    name: ClassVar[str] = ""
+    aliases: ClassVar[tuple[str, ...]] = ()
+    assumption: ClassVar[str] = ""
+    any_term: ClassVar[bool] = False
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        if "name" not in vars(cls):
+            return
+        if not isinstance(cls.name, str) or not cls.name.strip():
+            raise DiDError(f"The name of {cls.__name__} must be non-empty text.")
+        names = [canonical(name) for name in (cls.name, *vars(cls).get("aliases", ()))]
+        for name in names:
+            if name in _REGISTRY and _is_built_in(_REGISTRY[name]) and not _is_built_in(cls):
+                raise DiDError(f"{name!r} is the name of a built-in method. Choose another.")
+        _REGISTRY.update(dict.fromkeys(names, cls))
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> Any:
+        _make_dataclass(cls)
+        return super().__new__(cls)
+
+    def covariance(self, fit: Fit) -> Floats | Covariance:
+        raise NotImplementedError
+
+    def reference(self, fit: Fit) -> Floats | Reference:
+        raise NotImplementedError
+
+    # Declared loosely: a subclass may or may not take ``alternative``.
+    pvalue: Callable[..., float]
+
+    def caveat(self, fit: Fit) -> str | None:
+        """Why the method is known to fail on this design, if it is."""
+        return None
+
+    def delegate(self, fit: Fit, alpha: float) -> tuple[InferenceMethod, list[str]]:
+        """The method that does the work, and notes on the choice. `auto` overrides this."""
+        return self, []
+
+    def joint_test(self, fit: Fit, constraints: Floats, values: Floats) -> JointTest:
+        """Test ``constraints @ coefficients == values``. A covariance gives this for free."""
+        if not _writes(self, "covariance"):
+            raise DiDError(
+                f"{self.name!r} tests one effect at a time: use infer(). For joint tests use "
+                "'cr2' or 'wild', or unit_effects() with few treated clusters."
+            )
+        found = _covariance_of(self, fit)
+        gap = constraints @ fit.coefficients - values
+        variance = constraints @ found.matrix @ constraints.T
+        return wald_f(gap, variance, partial(found.degrees, constraints), found.hotelling, found.notes)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Ranked(InferenceMethod):
+    """Base of the methods that rank a statistic among draws."""
+
+    tails: str = "symmetric"
+
+    def __post_init__(self) -> None:
+        check_choice("tails", self.tails, TAILS)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Resampled(Ranked):
+    """Base of the methods whose draws may be random."""
+
+    reps: int = 9999
+    seed: Seed = 0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_reps(self.reps)
+        check_seed(self.seed)
+
+
+def canonical(name: str) -> str:
+    return name.strip().casefold().replace("-", "_")
+
+
+def _is_built_in(cls: type) -> bool:
+    return cls.__module__.startswith("didinfer.")
+
+
+def _make_dataclass(cls: type) -> None:
+    """Done on first use, so that the author's own decorator comes first if there is one."""
+    for base in reversed(cls.__mro__):
+        ours = issubclass(base, InferenceMethod) and base is not InferenceMethod
+        if ours and not {"__dataclass_fields__", "__init__"} & vars(base).keys():
+            frozen = getattr(getattr(base, "__dataclass_params__", None), "frozen", False)
+            dataclass(base, kw_only=True, frozen=frozen)  # type: ignore[call-overload]
+
+
+def option_names(cls: type[InferenceMethod]) -> list[str]:
+    _make_dataclass(cls)
+    return [name for name in inspect.signature(cls.__init__).parameters if name != "self"]
+
+
+def available_methods() -> list[str]:
+    """The name of every method: the built-in ones, then your own."""
+    return [name for name, cls in _REGISTRY.items() if name == canonical(cls.name)]
+
+
+def get_method(method: str | InferenceMethod | type[InferenceMethod], **options: Any) -> InferenceMethod:
+    """A method with its options set, for `compare`, `placebo` and `summary_table`.
+
+    Examples
+    --------
+    >>> get_method("ct", tails="equal").tails
+    'equal'
+    """
+    if isinstance(method, str):
+        if canonical(method) not in _REGISTRY:
+            raise unknown("method", method, _REGISTRY)
+        method = _REGISTRY[canonical(method)]
+    cls = method if isinstance(method, type) else type(method)
+    if not issubclass(cls, InferenceMethod):
+        raise DiDError(f"method must be a name or an InferenceMethod; got a {cls.__name__}.")
+    if not cls.name:
+        raise DiDError(f"{cls.__name__} needs a name: add a class attribute such as name = 'mine'.")
+    known = option_names(cls)
+    for option in options:
+        if option not in known:
+            raise unknown(f"option of {cls.name!r}:", option, known)
+    if isinstance(method, type):
+        try:
+            return method(**options)
+        except TypeError as error:
+            raise DiDError(f"{cls.name!r} needs more options: {error}") from error
+    return dataclasses.replace(method, **options) if options else method  # type: ignore[type-var]
+
+
+def with_shared_options(methods: Sequence[Any], options: dict[str, Any]) -> dict[str, InferenceMethod]:
+    """Methods by a label of their own. Each takes those of `options` that it has."""
+    if isinstance(methods, (str, InferenceMethod, type)):
+        methods = [methods]
+    if not len(methods):
+        raise DiDError("methods is empty. Name at least one.")
+    plain = [get_method(method) for method in methods]
+    known = [option_names(type(method)) for method in plain]
+    for option in options:
+        if not any(option in names for names in known):
+            raise unknown("option", option, {name for names in known for name in names})
+    labelled: dict[str, InferenceMethod] = {}
+    for method, names in zip(plain, known):
+        label = method.name
+        if sum(other.name == label for other in plain) > 1:
+            label += f"({listing(changed)})" if (changed := changed_options(method)) else ""
+        while label in labelled:
+            label += "'"
+        labelled[label] = get_method(method, **{k: v for k, v in options.items() if k in names})
+    return labelled
+
+
+def changed_options(method: InferenceMethod) -> list[str]:
+    """The options that differ from their defaults, as ``name=value``."""
+    changed = []
+    for field in dataclasses.fields(method) if dataclasses.is_dataclass(method) else ():
+        value = getattr(method, field.name)
+        if isinstance(value, (str, int, float)):
+            if value != field.default:
+                changed.append(f"{field.name}={value}")
+        elif value is not field.default:
+            changed.append(field.name)
+    return changed
+
+
+def _writes(method: InferenceMethod, hook: str) -> bool:
+    return getattr(type(method), hook, None) is not getattr(InferenceMethod, hook, None)
+
+
+def _covariance_of(method: InferenceMethod, fit: Fit) -> Covariance:
+    found = method.covariance(fit)
+    if not isinstance(found, Covariance):
+        found = Covariance(found, fit.n_clusters - 1)
+    matrix, k = np.atleast_2d(np.asarray(found.matrix, dtype=float)), len(fit.names)
+    if matrix.shape != (k, k):
+        raise DiDError(f"The covariance of {method.name!r} must be {k} by {k}; it is {matrix.shape}.")
+    return dataclasses.replace(found, matrix=matrix)
+
+
+def build_reference(method: InferenceMethod, fit: Fit) -> Reference:
+    """Turn whichever of the three hooks the method wrote into a test."""
+    fit.require_noise()
+    hook = next((h for h in ("reference", "pvalue", "covariance") if _writes(method, h)), None)
+    if hook is None:
+        raise DiDError(f"{method.name!r} must define covariance, reference or pvalue.")
+    if hook == "covariance":
+        found, term = _covariance_of(method, fit), fit.term
+        df = found.degrees(np.eye(len(fit.names))[[term]])
+        variance = fit.variance_or_zero(found.matrix[term, term])
+        return StudentT(fit.estimate, variance, df, notes=found.notes)
+    if fit.term and not method.any_term:
+        raise DiDError(
+            f"{method.name!r} tests only the treatment, {fit.names[0]!r}. For "
+            f"{fit.names[fit.term]!r} use 'cr2' or 'wild', or fit again with it as treatment=."
+        )
+    if hook == "pvalue":
+        directional = "alternative" in inspect.signature(method.pvalue).parameters
+        return PValues(fit.estimate, fit.rough_error, partial(method.pvalue, fit), directional)
+    made = method.reference(fit)
+    if isinstance(made, Reference):
+        return made
+    return Draws(fit.estimate, made, tails=getattr(method, "tails", "symmetric"))
+
+
+def caveats(method: InferenceMethod, fit: Fit) -> list[str]:
+    """Every reason not to trust the method on this fit."""
+    return [text for text in (method.caveat(fit), fit.metric.caveat) if text]

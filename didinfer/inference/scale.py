@@ -1,0 +1,153 @@
+"""How the spread of a cluster's contrast depends on its size."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic import Formula, model_matrix
+from formulaic.errors import FormulaicError
+from scipy import optimize
+
+from didinfer.arrays import Bools, Floats, ratio
+from didinfer.errors import DiDError, listing
+from didinfer.estimation.fit import Fit
+from didinfer.estimation.variance import line, nonnegative_line
+
+VarianceModel = str | Callable[[pd.DataFrame], Any] | None
+
+
+@dataclass(frozen=True)
+class Scale:
+    """``h``, by distinct contrast and cluster, and the coefficients of its square."""
+
+    h: Floats
+    coefficients: list[dict[str, float]]
+    notes: list[str] = field(default_factory=list)
+
+    def standardised(self, errors: Floats, donors: Bools) -> list[Floats]:
+        """``xi``: the donors' errors over their scale, for each distinct contrast."""
+        return [row[used] / h[used] for row, h, used in zip(errors, self.h, donors)]
+
+    @property
+    def details(self) -> dict[str, Any]:
+        details: dict[str, Any] = {"variance": pd.DataFrame(self.coefficients).rename_axis("contrast")}
+        return details | (self.coefficients[0] if len(self.coefficients) == 1 else {})
+
+
+def require_sizes(fit: Fit, method: str, instead: str) -> None:
+    if fit.panel.size is None:
+        raise DiDError(
+            f"{method!r} needs the size of each cell, and these data have one row a cell. Pass "
+            f"size= (or weights=) to from_formula, or use {instead}."
+        )
+
+
+def size_notes(fit: Fit) -> list[str]:
+    if fit.cells.index.size_source == "weights":
+        return ["The weights serve as the cell sizes."]
+    return ["No sizes are known, so every cluster has the same scale."] * (fit.panel.size is None)
+
+
+def _no_spread() -> DiDError:
+    return DiDError(
+        "The controls' errors are all zero, so they say nothing about the treated clusters' "
+        "errors. Check that the outcome varies in the controls."
+    )
+
+
+@dataclass(frozen=True)
+class SizeModel:
+    """``A + B z``. `z` is by distinct contrast and cluster."""
+
+    z: Floats
+    notes: list[str]
+
+    def fit(self, errors: Floats, used: Bools, nonnegative: bool) -> Scale:
+        variances, coefficients, notes = [], [], list(self.notes)
+        for row, z, chosen in zip(errors, self.z, used):
+            squares = row[chosen] ** 2
+            if not squares.any():
+                raise _no_spread()
+            a, b = (nonnegative_line if nonnegative else line)(z[chosen], squares)
+            if (a + b * z[z > 0] <= 0).any():
+                a, b = (0.0, 1.0) if a < 0 else (1.0, 0.0)
+                used_instead = "one over the size" if b else "a constant"
+                notes.append(f"A fitted variance was not positive, so {used_instead} is used.")
+            variances.append(a + b * z)
+            coefficients.append({"A": a, "B": b})
+        return Scale(np.sqrt(np.maximum(variances, 0)), coefficients, list(dict.fromkeys(notes)))
+
+
+@dataclass(frozen=True)
+class ColumnModel:
+    """A variance that is linear in the user's cluster-level `columns`."""
+
+    columns: pd.DataFrame
+
+    def fit(self, errors: Floats, used: Bools, nonnegative: bool) -> Scale:
+        design = self.columns.to_numpy(dtype=float)
+        unit = np.abs(design).max(axis=0)
+        design, notes = ratio(design, unit), []
+        variances, coefficients = [], []
+        for row, chosen in zip(errors, used):
+            squares = row[chosen] ** 2
+            if not squares.any():
+                raise _no_spread()
+            found = np.linalg.lstsq(design[chosen], squares, rcond=None)[0]
+            if nonnegative or (design @ found <= 0).any():
+                found = optimize.nnls(design[chosen], squares / squares.mean())[0] * squares.mean()
+                if (found == 0).any():
+                    notes.append(
+                        "Variance coefficients are kept non-negative, which sets these to zero: "
+                        f"{listing(self.columns.columns[found == 0])}."
+                    )
+            if (design @ found <= 0).any():
+                raise DiDError(
+                    "variance_model gives a variance that is not positive for "
+                    f"{listing(self.columns.index[design @ found <= 0])}. Use terms that are "
+                    "positive and grow with the variance, such as I(1 / population)."
+                )
+            variances.append(design @ found)
+            coefficients.append(dict(zip(map(str, self.columns.columns), ratio(found, unit))))
+        return Scale(np.sqrt(variances), coefficients, list(dict.fromkeys(notes)))
+
+
+def scale_model(fit: Fit, custom: VarianceModel = None) -> SizeModel | ColumnModel:
+    if custom is not None:
+        return ColumnModel(_variance_columns(fit, custom))
+    z = fit.contrasts.inverse_size
+    return SizeModel(np.ones(fit.contrasts.usable.shape) if z is None else z, size_notes(fit))
+
+
+def control_scale(fit: Fit, errors: Floats, custom: VarianceModel = None) -> Scale:
+    """The scale fitted on the controls' `errors`, by non-negative least squares."""
+    return scale_model(fit, custom).fit(errors, fit.contrasts.donors, nonnegative=True)
+
+
+def _variance_columns(fit: Fit, custom: VarianceModel) -> pd.DataFrame:
+    if not (isinstance(custom, str) or callable(custom)):
+        raise DiDError(f"variance_model must be a formula or a callable; got {custom!r}.")
+    try:
+        text = custom.split("~")[-1] if isinstance(custom, str) else None
+        names = None if text is None else Formula(text).required_variables - {"size"}  # type: ignore[abstract]
+        frame = fit.cluster_data(None if names is None else sorted(map(str, names)), average=True)
+        if "size" not in frame and fit.panel.cluster_size is not None:
+            frame["size"] = fit.panel.cluster_size
+        if callable(custom):
+            made = custom(frame)
+        else:
+            # Every category keeps its own column, so that none needs a negative coefficient.
+            rows = frame.reset_index(drop=True)
+            made = model_matrix(text, rows, context={}, na_action="ignore", ensure_full_rank=False)
+    except FormulaicError as error:
+        raise DiDError(f"Cannot evaluate variance_model: {str(error).splitlines()[0]}") from error
+    if isinstance(made, (pd.Series, pd.DataFrame)) and callable(custom):
+        made = made.reindex(frame.index) if not made.index.equals(frame.index) else made
+    columns = pd.DataFrame(made)
+    if len(columns) != len(frame) or not np.isfinite(columns.to_numpy(dtype=float)).all():
+        raise DiDError(f"variance_model must give finite values for each of the {len(frame)} clusters.")
+    return columns.set_axis(frame.index)

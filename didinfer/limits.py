@@ -1,0 +1,32 @@
+"""What is too large to compute. Each limit is checked before the allocation it guards."""
+
+from __future__ import annotations
+
+from didinfer.errors import DiDError
+
+REPS = 10_000_000
+"""Draws of a resampling method; each costs a few numbers that must stay in memory."""
+
+PERIODS = 5_000
+"""Periods of a cluster-by-period panel."""
+
+SHARED_LEVELS = 5_000
+"""Levels of effects that cross clusters, where their cross-product must be inverted."""
+
+DENSE_SIDE = 3_000
+"""Side of a matrix that is decomposed once per cluster."""
+
+BOOTSTRAP_COLUMNS = 300
+"""Regressors and shared levels that the block bootstrap solves for in every draw."""
+
+ENTRIES = 200_000_000
+"""Numbers in any one working array."""
+
+BATCH_ENTRIES = 1 << 19
+"""Numbers in a batch of draws or clusters: small enough to stay in the processor's cache."""
+
+
+def check_limit(what: str, needed: float, limit: int, way_round: str) -> None:
+    """Refuse a request above its limit, and say what to do instead."""
+    if needed > limit:
+        raise DiDError(f"{what} is {int(needed):,}, above the limit of {limit:,}. {way_round}")

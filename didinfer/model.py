@@ -1,0 +1,97 @@
+"""The front door: from a formula and a frame to fitted results."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from formulaic.utils.context import capture_context
+
+from didinfer.data.design import check_treatment, role_warnings
+from didinfer.data.formula import split_formula
+from didinfer.data.grouping import drop_singletons
+from didinfer.data.lazy import as_lazy, read_lazy
+from didinfer.data.regressors import Terms
+from didinfer.data.roles import Roles
+from didinfer.data.sample import Sample, read_sample
+from didinfer.data.table import Table
+from didinfer.errors import listing, warn
+from didinfer.estimation.estimator import Estimation, Estimator
+from didinfer.estimation.gls import GLS
+from didinfer.results.did import DiDResults
+
+
+class DiD:
+    """A difference-in-differences regression. Start with `from_formula`."""
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        *,
+        treatment: str | None = None,
+        cluster: str | None = None,
+        time: str | None = None,
+        weights: str | None = None,
+        size: str | None = None,
+        first_step: str | None = None,
+        effects: str = "fixed",
+        gls: str | GLS | None = None,
+    ) -> DiDResults:
+        """Fit ``outcome ~ treatment + covariates | effects``.
+
+        Parameters
+        ----------
+        formula : str
+            Left of ``|``, a formulaic formula. It runs Python code, so it must come from a
+            trusted source. Right of ``|``, absorbed effects: ``a + b``, ``a^b`` and ``a[t]``.
+        data : data frame
+            pandas, Polars or Arrow in memory; or a lazy DuckDB, Polars or Dask frame.
+        treatment : str, optional
+            The policy variable. By default the first regressor as typed.
+        cluster : str, optional
+            The independent groups at which policy is set. By default the first effect.
+        time : str, optional
+            The period. By default the second effect, if that is a plain column.
+        weights : str, optional
+            A column of regression weights.
+        size : str, optional
+            A column with the number of individuals behind each row.
+        first_step : {"linear", "logit", "probit"}, optional
+            Conley and Taber's two-step estimator.
+        effects : {"fixed", "random"}
+            Whether the first effect is random.
+        gls : {"ar1", "unrestricted"} or GLS, optional
+            Feasible GLS on the cluster-period panel.
+
+        Returns
+        -------
+        DiDResults
+        """
+        estimator = Estimator(first_step, effects, gls if gls is None or isinstance(gls, GLS) else GLS(gls))
+        outcome, regressors, effect_texts = split_formula(formula)
+        lazy = as_lazy(data)
+        source = Table.snapshot(data) if lazy is None else lazy
+        terms = Terms.parse(outcome, regressors, treatment, source.columns)
+        roles = Roles.resolve(effect_texts, source.columns, cluster, time, weights, size)
+        notes: list[str] = []
+        sample: Sample | None = None
+        if isinstance(source, Table):
+            cells, sample, dropped = read_sample(source, terms, roles, capture_context(1) or {}, notes)
+        else:
+            cells, dropped = read_lazy(source, terms, roles)
+        # A random effect does not fit a lone row exactly, so such rows still inform.
+        kept = drop_singletons(cells, first_effect=int(effects == "random"))
+        if singletons := len(cells.index) - len(kept.index):
+            dropped["singleton"] = singletons
+        warnings = role_warnings(kept, roles)
+        check_treatment(kept)
+        estimation = Estimation(estimator, kept, sample)
+        if confounded := estimation.fit.confounded:
+            warnings.append(
+                f"{listing(confounded)} was dropped as collinear with the treatment, so the "
+                "estimate mixes their effects."
+            )
+        for message in warnings:
+            warn(message)
+        return DiDResults(estimation, formula, dropped, tuple(notes), tuple(warnings))

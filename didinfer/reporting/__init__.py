@@ -1,0 +1,3 @@
+"""Tables and plots. Internal."""
+
+__all__: list[str] = []

@@ -1,0 +1,138 @@
+"""A titled set of tables with notes, in four formats."""
+
+from __future__ import annotations
+
+import textwrap
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from tabulate import tabulate
+
+from didinfer.reporting import escape
+
+_ALIGN = {"l": "left", "r": "right", "c": "center", "p": "left"}
+_WRAP = 30
+
+
+@dataclass(frozen=True)
+class Table:
+    """Rows of text. `align` has a letter a column: l, r, c, or p for prose that may wrap.
+
+    `breaks` are the rows that have a rule above them.
+    """
+
+    rows: Sequence[Sequence[str]]
+    align: str
+    headers: Sequence[str] = ()
+    breaks: Sequence[int] = ()
+
+    def lines(self, style: str, clean: Callable[[str], str], wrap: int | None = None) -> list[str]:
+        def cell(text: str, align: str) -> str:
+            return textwrap.fill(clean(text), wrap) if wrap and align == "p" else clean(text)
+
+        headers = self.headers or [""] * len(self.align) * (style == "pipe")
+        return tabulate(
+            [[cell(text, align) for text, align in zip(row, self.align)] for row in self.rows],
+            [clean(text) for text in headers],
+            tablefmt=style,
+            colalign=[_ALIGN[letter] for letter in self.align],
+            disable_numparse=True,
+        ).split("\n")
+
+
+@dataclass(frozen=True, repr=False)
+class Summary:
+    """What every ``summary()`` returns. It prints as text, and shows as HTML in a notebook."""
+
+    title: str
+    tables: Sequence[Table]
+    notes: Sequence[str] = ()
+    label: str | None = None
+
+    def as_text(self) -> str:
+        blocks = []
+        for table in self.tables:
+            wrap = _WRAP if len(table.align) > 2 else 2 * _WRAP
+            lines = table.lines("simple" if table.headers else "plain", escape.one_line, wrap)
+            for row in sorted(table.breaks, reverse=True):
+                lines.insert(row + 2, lines[1])
+            blocks.append("\n".join(line.rstrip() for line in lines))
+        width = max(len(line) for block in blocks for line in block.split("\n"))
+        if self.title:
+            title = escape.one_line(self.title)
+            blocks[0] = f"{title}\n{'=' * max(width, len(title))}\n{blocks[0]}"
+        notes = [textwrap.fill(escape.one_line(n), max(width, 72), subsequent_indent="  ") for n in self.notes]
+        return "\n\n".join([*blocks, *(["\n".join(notes)] if notes else [])])
+
+    def as_markdown(self) -> str:
+        blocks = [f"**{escape.markdown(self.title.strip())}**"] if self.title else []
+        blocks += ["\n".join(table.lines("pipe", escape.markdown)) for table in self.tables]
+        if self.notes:
+            blocks.append("\n".join(f"- {escape.markdown(note)}" for note in self.notes))
+        return "\n\n".join(blocks)
+
+    def as_html(self) -> str:
+        parts = [f"<p><strong>{escape.hypertext(self.title)}</strong></p>"] if self.title else []
+        for table in self.tables:
+            lines = table.lines("unsafehtml", escape.hypertext)
+            lines[0] = (
+                '<table style="border-collapse: collapse; border-top: 2px solid; '
+                'border-bottom: 2px solid; margin-bottom: 0.8em">'
+            )
+            body = lines.index("<tbody>") + 1
+            for row in {*table.breaks, 0}:
+                lines[body + row] = lines[body + row].replace("<tr>", '<tr style="border-top: 1px solid">')
+            text = "\n".join(lines)
+            for tag in ("td", "th"):
+                text = text.replace(f"<{tag}>", f'<{tag} style="text-align: left;">')
+                text = text.replace(f'<{tag} style="', f'<{tag} style="padding: 0.15em 0.7em; ')
+            parts.append(text)
+        style = "font-size: smaller; margin: 0.2em 0; max-width: 60em"
+        parts += [f'<p style="{style}">{escape.hypertext(note)}</p>' for note in self.notes]
+        return "\n".join(['<div class="didinfer">', *parts, "</div>"])
+
+    def as_latex(self) -> str:
+        """A ``table`` environment. It needs the booktabs package."""
+        parts = [r"\begin{table}[htbp]", r"\centering"]
+        if self.title:
+            parts.append(rf"\caption{{{escape.latex(self.title)}}}")
+        if self.label:
+            parts.append(rf"\label{{{self.label}}}")
+        parts.append(r"\small")
+        for table in self.tables:
+            rows = [line for line in table.lines("latex_raw", escape.latex)[1:-1] if line != r"\hline"]
+            for row in sorted({*table.breaks, 0} if table.headers else table.breaks, reverse=True):
+                rows.insert(row + bool(table.headers), r"\midrule")
+            prose = rf"p{{{0.3 if len(table.align) > 2 else 0.6}\linewidth}}"
+            parts += [
+                rf"\begin{{tabular}}{{{table.align.replace('p', prose)}}}",
+                r"\toprule",
+                *rows,
+                r"\bottomrule",
+                r"\end{tabular}\par\medskip",
+            ]
+        if self.notes:
+            notes = [escape.latex(note) + r"\par" for note in self.notes]
+            parts += [r"\begin{minipage}{0.9\linewidth}\footnotesize", *notes, r"\end{minipage}"]
+        return "\n".join([*parts, r"\end{table}"])
+
+    def __repr__(self) -> str:
+        return self.as_text()
+
+    def _repr_html_(self) -> str:
+        return self.as_html()
+
+
+class Footnotes:
+    """Numbers each distinct note once, so that several cells can point to it."""
+
+    def __init__(self) -> None:
+        self._numbers: dict[str, int] = {}
+
+    def mark(self, notes: Sequence[str]) -> str:
+        numbers = [self._numbers.setdefault(note, len(self._numbers) + 1) for note in notes]
+        return "".join(f"[{number}]" for number in sorted(set(numbers)))
+
+    @property
+    def lines(self) -> list[str]:
+        return [f"[{number}] {note}" for note, number in self._numbers.items()]

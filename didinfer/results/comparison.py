@@ -1,0 +1,115 @@
+"""Several methods on one fit, side by side."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from didinfer.errors import DiDError
+from didinfer.estimation.fit import Fit
+from didinfer.inference.method import InferenceMethod
+from didinfer.reporting import figures, plots
+from didinfer.reporting.summary import Footnotes, Summary, Table
+from didinfer.results.context import Context, warning_line
+from didinfer.results.displayed import Displayed
+from didinfer.results.inference import Hypothesis, InferenceResult, run_method
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Comparison(Displayed):
+    """Several methods on one effect.
+
+    Attributes
+    ----------
+    results : dict of InferenceResult
+        By method, for those that are defined on the design.
+    undefined : dict of str
+        The reason, for the others.
+    """
+
+    results: dict[str, InferenceResult]
+    undefined: dict[str, str]
+    _assumptions: dict[str, str]
+    _estimate: float
+    _hypothesis: Hypothesis
+    _context: Context
+    _notes: tuple[str, ...] = ()
+
+    def to_frame(self) -> pd.DataFrame:
+        """One row a method. An undefined one has NaN for its numbers, and its reason as `note`."""
+        numbers = ["estimate", "pvalue", "lower", "upper", "std_error", "df"]
+        rows = {label: result.to_frame().iloc[0][numbers] for label, result in self.results.items()}
+        frame = pd.DataFrame(rows, index=numbers, dtype=float).T.reindex(list(self._assumptions))
+        status = {label: "unreliable" if r.warnings else "ok" for label, r in self.results.items()}
+        notes = {label: " ".join(self._footnotes(label)) for label in self.results}
+        return frame.rename_axis("method").assign(
+            assumption=list(self._assumptions.values()),
+            status=[status.get(label, "undefined") for label in frame.index],
+            note=[(notes | self.undefined)[label] for label in frame.index],
+        )
+
+    def _footnotes(self, label: str) -> list[str]:
+        """What a reader of a table must not miss about one method's row."""
+        result = self.results[label]
+        notes = [*map(warning_line, result.warnings), *result._interval_notes]
+        if abs(result.estimate - self._estimate) > 1e-8 * result._reference.scale:
+            notes.append("This method has its own estimate, which weighs the data differently.")
+        if label != result.method and label.startswith("auto"):
+            notes += result._remarks
+        return notes
+
+    def summary(self, *, digits: int | None = None) -> Summary:
+        ends = [end for result in self.results.values() for end in result.conf_int()]
+        decimals, footnotes = figures.decimals_for([self._estimate, *ends], digits), Footnotes()
+        rows = [
+            [
+                f"{label} {footnotes.mark(self._footnotes(label))}".strip(),
+                figures.number(result.estimate, decimals),
+                figures.probability(result.pvalue),
+                figures.pair(*result.conf_int(), decimals),
+                "unreliable" if result.warnings else "",
+                self._assumptions[label],
+            ]
+            for label, result in self.results.items()
+        ]
+        headers = ["Method", "Estimate", "p-value", f"{figures.coverage(self._hypothesis.alpha)} interval", "Here", "Assumes"]
+        tables = [Table(rows, "lrrrlp", headers)] if rows else []
+        if self.undefined:
+            tables.append(Table(list(self.undefined.items()), "lp", ["Undefined", "Reason"]))
+        design = self._context.design
+        notes = [*footnotes.lines, *self._hypothesis.notes, *self._notes, *self._context.footer]
+        return Summary(f"Effect of {design.treatment} on {design.outcome}, by method", tables, notes)
+
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """Each method's estimate and interval."""
+        if not self.results:
+            raise DiDError("None of these methods is defined on the design, so there is no plot.")
+        flagged = [bool(result.warnings) for result in self.results.values()]
+        label = f"Effect of {self._context.design.treatment}, with {figures.coverage(self._hypothesis.alpha)} interval"
+        return plots.intervals(ax, self.to_frame().loc[list(self.results)], flagged, self._hypothesis.null, label)
+
+
+def compare(
+    methods: Mapping[str, InferenceMethod],
+    fit: Fit,
+    hypothesis: Hypothesis,
+    context: Context,
+    notes: tuple[str, ...] = (),
+) -> Comparison:
+    results, undefined, assumptions = {}, {}, {}
+    for label, method in methods.items():
+        assumptions[label] = method.assumption
+        try:
+            assumptions[label] = method.delegate(fit, hypothesis.alpha)[0].assumption
+            result = run_method(method, fit, hypothesis, context)
+            result.conf_int()  # The search may be where the method first fails.
+            results[label] = result
+        except DiDError as error:
+            undefined[label] = str(error)
+    return Comparison(results, undefined, assumptions, fit.estimate, hypothesis, context, notes)

@@ -1,0 +1,34 @@
+"""What every table says about the model that it comes from."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from didinfer.data.design import Design
+from didinfer.errors import counted
+
+
+@dataclass(frozen=True)
+class Context:
+    """The design, the first step's model if there was one, and the warnings raised by the fit."""
+
+    design: Design
+    first_step: str | None
+    warnings: tuple[str, ...]
+
+    @property
+    def roles(self) -> str:
+        design = self.design
+        time = f"{design.time} ({counted(design.n_periods, 'period')})" if design.time else "none"
+        return (
+            f"Outcome: {design.outcome}. Treatment: {design.treatment}. Cluster: {design.cluster} "
+            f"({design.n_treated:,} treated, {counted(design.n_controls, 'control')}). Time: {time}."
+        )
+
+    @property
+    def footer(self) -> list[str]:
+        return [*map(warning_line, self.warnings), self.roles]
+
+
+def warning_line(text: str) -> str:
+    return f"Warning: {text}"

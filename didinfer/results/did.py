@@ -1,0 +1,278 @@
+"""The fitted model: a thin front over the other stages."""
+
+from __future__ import annotations
+
+import contextlib
+import copy
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from didinfer import storage
+from didinfer.arrays import Floats
+from didinfer.data.design import Design, describe
+from didinfer.errors import DiDError, counted, warn
+from didinfer.estimation.estimator import Estimation
+from didinfer.estimation.event_study import Window, event_changes
+from didinfer.estimation.fit import Fit
+from didinfer.estimation.hausman import with_deviations
+from didinfer.inference import failures
+from didinfer.inference.event_bands import event_draws
+from didinfer.inference.joint import read_constraints
+from didinfer.inference.method import (
+    InferenceMethod,
+    available_methods,
+    caveats,
+    get_method,
+    with_shared_options,
+)
+from didinfer.inference.picks import Seed
+from didinfer.inference.unit_effects import cluster_effects
+from didinfer.reporting import figures
+from didinfer.reporting.summary import Summary, Table
+from didinfer.results import model_summary
+from didinfer.results.comparison import Comparison, compare
+from didinfer.results.context import Context, warning_line
+from didinfer.results.displayed import Displayed
+from didinfer.results.event_study import EventStudy
+from didinfer.results.inference import Hypothesis, InferenceResult, run_method
+from didinfer.results.unit_effects import UnitEffects
+from didinfer.results.wald import WaldTest
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+Method = str | InferenceMethod
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class DiDResults(Displayed):
+    """A fitted model, from `DiD.from_formula`. It is immutable and can be pickled.
+
+    Attributes
+    ----------
+    formula : str
+    params : pandas.Series
+        The coefficients, with the treatment first. After a first step, both steps'.
+    resid : pandas.Series
+        The outcome minus its fitted value, on the input's index; NaN for dropped rows.
+    nobs : int
+    design : Design
+    """
+
+    _estimation: Estimation
+    formula: str
+    _dropped: Mapping[str, int]
+    _notes: tuple[str, ...]
+    _warnings: tuple[str, ...]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        rest = {"formula": self.formula, "dropped": dict(self._dropped), "notes": self._notes, "warnings": self._warnings}
+        return storage.restore, (storage.VERSION, storage.plain_state(self._estimation) | rest)
+
+    @property
+    def _fit(self) -> Fit:
+        return self._estimation.fit
+
+    @cached_property
+    def _context(self) -> Context:
+        estimation = self._estimation
+        design = describe(estimation.cells, self._dropped, estimation.collinear)
+        return Context(design, estimation.estimator.first_step, self._warnings)
+
+    @property
+    def params(self) -> pd.Series:
+        return pd.Series(self._estimation.coefficients, name="estimate")
+
+    @property
+    def nobs(self) -> int:
+        return int(self._estimation.cells.index.count.sum())
+
+    @property
+    def design(self) -> Design:
+        return copy.deepcopy(self._context.design)
+
+    @property
+    def resid(self) -> pd.Series:
+        values, sample = self._estimation.row_residuals(), self._estimation.sample
+        assert sample is not None
+        full = np.full(len(sample.table), np.nan)
+        full[slice(None) if sample.rows is None else sample.rows] = values
+        return pd.Series(full, index=sample.table.index, name="resid")
+
+    def fit(self) -> DiDResults:
+        """These results: the model is already fitted."""
+        return self
+
+    def _for_term(self, term: str | None) -> Fit:
+        fit, first = self._fit, self._estimation.first
+        if first is not None and term in self._estimation.coefficients and term not in fit.names:
+            raise DiDError(f"{term!r} belongs to the first step, which has no inference. Fit without first_step=.")
+        return fit if term is None else fit.for_term(fit.position(term))
+
+    def infer(
+        self,
+        method: Method = "auto",
+        *,
+        null: float = 0.0,
+        alpha: float = 0.05,
+        alternative: str = "two-sided",
+        term: str | None = None,
+        **options: Any,
+    ) -> InferenceResult:
+        """Test the effect and give its interval.
+
+        Parameters
+        ----------
+        method : str or InferenceMethod
+            See `available_methods`. ``"auto"`` chooses from the design.
+        null : float
+        alpha : float
+            One minus the coverage of the interval.
+        alternative : {"two-sided", "greater", "less"}
+        term : str, optional
+            Another coefficient than the treatment's, for the methods that can.
+        **options
+            The method's options, such as ``reps`` and ``seed``.
+
+        Warns
+        -----
+        DiDWarning
+            If the method is known to fail on this design.
+        """
+        hypothesis = Hypothesis(null, alpha, alternative)
+        result = run_method(get_method(method, **options), self._for_term(term), hypothesis, self._context)
+        for message in result.warnings:
+            warn(f"{result.method}: {message}")
+        return result
+
+    def wald_test(self, constraints: Any, method: Method = "cr2", **options: Any) -> WaldTest:
+        """Test linear constraints jointly.
+
+        `constraints` is text such as ``"a = 0, b = c"``, a matrix ``C`` with a column for each of
+        `params`, or ``(C, d)`` for ``C @ params = d``. `method` is ``"wild"`` or any that gives
+        a covariance; ``"cr2"`` is the approximate Hotelling test.
+        """
+        names = list(self._estimation.coefficients)
+        matrix, values = read_constraints(constraints, names, self._estimation.collinear)
+        for name in np.array(names)[matrix.any(axis=0)]:
+            self._for_term(str(name))
+        matrix = matrix[:, [names.index(name) for name in self._fit.names]]
+        text = constraints if isinstance(constraints, str) else counted(len(values), "constraint")
+        return self._joint(self._fit, matrix, values, text, get_method(method, **options))
+
+    def hausman(self, method: Method = "cr2", **options: Any) -> WaldTest:
+        """Test that the first effect is uncorrelated with the regressors, as random effects assume."""
+        if self._fit.metric.kind == "gls":
+            raise DiDError("hausman() compares fixed and random effects. Fit without gls=.")
+        fit, matrix = with_deviations(self._fit)
+        text = "random against fixed effects"
+        return self._joint(fit, matrix, np.zeros(len(matrix)), text, get_method(method, **options))
+
+    def _joint(self, fit: Fit, matrix: Floats, values: Floats, text: str, method: InferenceMethod) -> WaldTest:
+        fit.require_noise()
+        statistic, df, pvalue, notes = method.joint_test(fit, matrix, values)
+        terms = np.flatnonzero(matrix.any(axis=0))
+        warnings = tuple(dict.fromkeys(c for term in terms for c in caveats(method, fit.for_term(int(term)))))
+        for message in warnings:
+            warn(f"{method.name}: {message}")
+        return WaldTest(method.name, text, len(values), statistic, df, pvalue, tuple(notes), warnings, self._context)
+
+    def compare(
+        self,
+        methods: Sequence[Method] | str | None = None,
+        *,
+        null: float = 0.0,
+        alpha: float = 0.05,
+        alternative: str = "two-sided",
+        **options: Any,
+    ) -> Comparison:
+        """Run several methods side by side: a short set by default, or ``"all"``.
+
+        Each method takes those of `options` that it has. Use `get_method` to set one method's own.
+        """
+        fit, hypothesis, notes = self._fit, Hypothesis(null, alpha, alternative), []
+        if methods is None:
+            methods = ["cluster", "cr2", "wild", "ct", "fp"]
+            methods += ["conservative1", "conservative2"] * (fit.n_treated > 1)
+            with contextlib.suppress(DiDError):
+                chosen, notes = get_method("auto").delegate(fit, alpha)
+                methods += [chosen.name] * (chosen.name not in methods)
+        elif isinstance(methods, str) and methods.casefold() == "all":
+            methods = [name for name in available_methods() if name != "auto"]
+        return compare(with_shared_options(methods, options), fit, hypothesis, self._context, tuple(notes))
+
+    def unit_effects(
+        self, method: str | None = None, *, alpha: float = 0.05, reps: int = 9999, seed: Seed = 0
+    ) -> UnitEffects:
+        """An effect for each treated cluster. `method` is "ct", or "fp" where sizes are known."""
+        Hypothesis(alpha=alpha)
+        fit = self._fit
+        effects = cluster_effects(fit, method, reps, seed)
+        each = (failures.small_treated(fit) if effects.method == "ct" else None, fit.metric.caveat)
+        together = failures.few_controls_for_draws(fit, "This affects joint tests and combinations.")
+        for message in filter(None, each):
+            warn(message)
+        return UnitEffects(effects, alpha, self._context, tuple(filter(None, each)), (together,) if together else ())
+
+    def event_study(
+        self, *, window: Window = None, alpha: float = 0.05, reps: int = 9999, seed: Seed = 0
+    ) -> EventStudy:
+        """Effects by periods since treatment, valid with even one treated cluster.
+
+        `window` keeps the event times between a pair such as ``(-4, 6)``, or within one number.
+        """
+        Hypothesis(alpha=alpha)
+        self._fit.require_noise()
+        return EventStudy(event_draws(self._fit, event_changes(self._fit, window), reps, seed), alpha, self._context)
+
+    def summary(
+        self,
+        method: Method = "auto",
+        *,
+        alpha: float = 0.05,
+        digits: int | None = None,
+        baseline: float | None = None,
+        **options: Any,
+    ) -> Summary:
+        """The design, the effect under `method`, and the covariates.
+
+        `baseline` also shows a logit or probit effect as a change from that probability.
+        """
+        estimation, design = self._estimation, self._context.design
+        tables = [model_summary.design_table(design, estimation, self.nobs)]
+        chosen, hypothesis = get_method(method, **options), Hypothesis(alpha=alpha)
+        try:
+            result = run_method(chosen, self._fit, hypothesis, self._context)
+        except DiDError as error:
+            if chosen.name != "auto":
+                raise
+            estimate = self._fit.estimate
+            row = [design.treatment, figures.number(estimate, figures.decimals_for([estimate], digits))]
+            tables.append(Table([row], "lr", ["", "Estimate"]))
+            notes = [f"No test is shown. {error}"]
+        else:
+            tables.append(result._table(digits, baseline))
+            notes = result._table_notes
+            for message in result.warnings:
+                warn(f"{result.method}: {message}")
+        if len(self.params) > 1:
+            tables.append(model_summary.covariate_table(model_summary.covariate_frame(estimation, alpha), digits))
+        notes += [model_summary.STAGGERED] * (design.timing == "staggered")
+        notes += [*model_summary.dropped_notes(design), *self._notes, *estimation.notes]
+        return Summary("Difference in differences", tables, [*map(warning_line, self._warnings), *notes])
+
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """The mean outcome of treated and control clusters over time."""
+        return model_summary.plot_trends(self._estimation.cells, ax)
+
+    def __repr__(self) -> str:
+        design = self._context.design
+        return (
+            f"<DiDResults {self.formula!r}: {design.treatment} = {self._fit.estimate:.4g}, "
+            f"{design.n_treated:,} treated and {design.n_controls:,} control clusters>"
+        )

@@ -1,0 +1,231 @@
+"""The result of one method on one effect."""
+
+from __future__ import annotations
+
+import copy
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from didinfer.arrays import Floats
+from didinfer.errors import DiDError, check_choice, check_number
+from didinfer.estimation.binary import LINKS
+from didinfer.estimation.fit import Fit
+from didinfer.inference.method import InferenceMethod, build_reference, caveats, changed_options
+from didinfer.inference.reference import ALTERNATIVES, Interval, Reference, StudentT
+from didinfer.reporting import figures, plots
+from didinfer.reporting.summary import Summary, Table
+from didinfer.results.context import Context, warning_line
+from didinfer.results.displayed import Displayed
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclass(frozen=True)
+class Hypothesis:
+    null: float = 0.0
+    alpha: float = 0.05
+    alternative: str = "two-sided"
+
+    def __post_init__(self) -> None:
+        check_number("null", self.null)
+        check_number("alpha", self.alpha, 0, 1)
+        check_choice("alternative", self.alternative, ALTERNATIVES)
+
+    @property
+    def notes(self) -> list[str]:
+        if self.null == 0 and self.alternative == "two-sided":
+            return []
+        against = {"two-sided": "any other", "greater": "a greater one", "less": "a smaller one"}
+        return [f"P-values test an effect of {self.null:g} against {against[self.alternative]}."]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class InferenceResult(Displayed):
+    """A test of one effect, and the interval that inverts it.
+
+    Attributes
+    ----------
+    method : str
+        The method that was run; after ``"auto"``, the one it chose.
+    term : str
+    estimate, pvalue, statistic : float
+    std_error, df : float or None
+        None where the method has none.
+    draws : ndarray or None
+        The reference distribution of `statistic`.
+    null, alpha, alternative
+        As passed to `infer`.
+    warnings : tuple of str
+        Why the method is known to fail on this design.
+    notes : tuple of str
+        The warnings, and all else that a reader should know.
+    details : dict
+    """
+
+    method: str
+    term: str
+    warnings: tuple[str, ...]
+    _reference: Reference
+    _hypothesis: Hypothesis
+    _context: Context
+    _remarks: tuple[str, ...] = ()
+
+    @property
+    def null(self) -> float:
+        return float(self._hypothesis.null)
+
+    @property
+    def alpha(self) -> float:
+        return float(self._hypothesis.alpha)
+
+    @property
+    def alternative(self) -> str:
+        return self._hypothesis.alternative
+
+    @property
+    def estimate(self) -> float:
+        return self._reference.estimate
+
+    @property
+    def std_error(self) -> float | None:
+        return self._reference.std_error
+
+    @property
+    def df(self) -> float | None:
+        return self._reference.df
+
+    @cached_property
+    def pvalue(self) -> float:
+        return float(self._reference.pvalue(self.null, self.alternative))
+
+    @property
+    def statistic(self) -> float:
+        return float(self._reference.statistic(self.null))
+
+    @property
+    def draws(self) -> Floats | None:
+        return self._reference.draws(self.null)
+
+    @property
+    def details(self) -> dict[str, Any]:
+        return copy.deepcopy(self._reference.details(self.null, self.alternative))
+
+    @cached_property
+    def _interval(self) -> Interval:
+        return self._reference.interval(self.alpha, self.alternative)
+
+    def conf_int(self, alpha: float | None = None) -> tuple[float, float]:
+        """The values whose p-value is above `alpha`, or their hull. An end may be infinite."""
+        if alpha is None or alpha == self.alpha:
+            return self._interval[:2]
+        check_number("alpha", alpha, 0, 1)
+        return self._reference.interval(alpha, self.alternative)[:2]
+
+    @cached_property
+    def _interval_notes(self) -> tuple[str, ...]:
+        lower, upper, gaps = self._interval
+        if math.isnan(lower):
+            return ("Every value is rejected, so the interval is empty.",)
+        notes = ["Some values inside the interval are rejected; it is the hull of the others."] * gaps
+        ends = {"two-sided": (lower, upper), "greater": (lower,), "less": (upper,)}
+        if any(map(math.isinf, ends[self.alternative])):
+            smallest = self._reference.smallest_pvalue(self.alternative)
+            advice = self._reference.advice(self.alpha, self.alternative)
+            notes.append(
+                f"The interval is unbounded: the smallest attainable p-value is {smallest:.3g}."
+                + f" A test at level {self.alpha:g} needs {advice}." * bool(advice and smallest > self.alpha)
+            )
+        return tuple(notes)
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return (*self.warnings, *self._remarks, *self._interval_notes, *self._reference.remarks(self.null))
+
+    def probability_change(self, baseline: float) -> pd.Series:
+        """After a logit or probit first step: the effect on someone with this probability untreated.
+
+        Returns the ``estimate``, and the ``lower`` and ``upper`` ends of the interval.
+        """
+        if self._context.first_step not in LINKS:
+            raise DiDError("A change in probability needs first_step='logit' or 'probit'.")
+        check_number("baseline", baseline, 0, 1)
+        distribution, quantile = LINKS[self._context.first_step]
+        changed = distribution(quantile(baseline) + np.array([self.estimate, *self.conf_int()]))
+        return pd.Series(changed - baseline, index=["estimate", "lower", "upper"], name=self.term)
+
+    def to_frame(self) -> pd.DataFrame:
+        """One row, indexed by the method. What the method lacks is NaN."""
+        lower, upper = self.conf_int()
+        row = {name: getattr(self, name) for name in ("estimate", "std_error", "df", "statistic", "pvalue")}
+        index = pd.Index([self.method], name="method")
+        return pd.DataFrame([row | {"lower": lower, "upper": upper}], index=index, dtype=float)
+
+    def _table(self, digits: int | None, baseline: float | None) -> Table:
+        decimals = figures.decimals_for([self.estimate, self.std_error], digits)
+        if digits is None and max(map(abs, self.conf_int())) > 100 * abs(self.estimate):
+            decimals = figures.decimals_for([self.estimate, *self.conf_int()])
+        cells = {
+            "": self.term,
+            "Method": self.method,
+            "Estimate": figures.number(self.estimate, decimals),
+            "Std. error": figures.number(self.std_error, decimals),
+            "df": figures.degrees(self.df),
+            "p-value": figures.probability(self.pvalue),
+            f"{figures.coverage(self.alpha)} interval": figures.pair(*self.conf_int(), decimals),
+        }
+        cells = {header: cell for header, cell in cells.items() if cell}
+        rows = [list(cells.values())]
+        if baseline is not None:
+            change, decimals = self.probability_change(baseline), 3 if digits is None else digits
+            blank = [""] * (len(cells) - 4)
+            estimate, ends = figures.number(change["estimate"], decimals), change.iloc[1:]
+            rows.append([f"Probability, from {baseline:g}", "", estimate, *blank, figures.pair(ends.iloc[0], ends.iloc[1], decimals)])
+        return Table(rows, "ll" + "r" * (len(cells) - 2), list(cells))
+
+    @property
+    def _table_notes(self) -> list[str]:
+        rest = self.notes[len(self.warnings) :]
+        return [*map(warning_line, self.warnings), *self._hypothesis.notes, *rest]
+
+    def summary(self, *, digits: int | None = None, baseline: float | None = None) -> Summary:
+        """The result as a table. `baseline` adds the row of `probability_change`."""
+        title = f"Effect of {self.term} on {self._context.design.outcome}"
+        return Summary(title, [self._table(digits, baseline)], [*self._table_notes, *self._context.footer])
+
+    def plot(self, kind: str | None = None, ax: Axes | None = None) -> Axes:
+        """The ``"reference"`` distribution with the observed statistic, or the ``"pvalue"`` curve.
+
+        The default is the first, for methods that have one.
+        """
+        check_choice("kind", kind, (None, "reference", "pvalue"))
+        reference, draws = self._reference, self.draws
+        if kind != "pvalue" and (draws is not None or isinstance(reference, StudentT)):
+            density = None
+            if draws is None:
+                x = np.linspace(-1, 1, 400) * max(4.5, min(abs(self.statistic), 12))
+                density = x, stats.t.pdf(x, self.df or np.inf)
+            return plots.reference_distribution(ax, draws, density, self.statistic, f"Statistic of {self.method}")
+        if kind == "reference":
+            raise DiDError(f"{self.method!r} has no reference distribution. Use kind='pvalue'.")
+        ends = [abs(end - self.estimate) for end in (*self.conf_int(), self.null) if math.isfinite(end)]
+        nulls = self.estimate + np.linspace(-1.4, 1.4, 201) * max(*ends, 2.5 * reference.scale)
+        pvalues = np.array([reference.pvalue(null, self.alternative) for null in nulls])
+        return plots.pvalue_curve(ax, nulls, pvalues, self.estimate, self.alpha, self.term)
+
+
+def run_method(method: InferenceMethod, fit: Fit, hypothesis: Hypothesis, context: Context) -> InferenceResult:
+    """Run a method without issuing its warnings; they are in the result."""
+    fit.require_noise()
+    chosen, remarks = method.delegate(fit, hypothesis.alpha)
+    reference = build_reference(chosen, fit)
+    if options := changed_options(chosen):
+        remarks = [*remarks, f"Options: {', '.join(options)}."]
+    warnings = tuple(caveats(chosen, fit))
+    return InferenceResult(chosen.name, fit.names[fit.term], warnings, reference, hypothesis, context, tuple(remarks))

@@ -1,0 +1,110 @@
+"""The summary, the coefficient table and the trends plot of a fitted model."""
+
+from __future__ import annotations
+
+import contextlib
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from didinfer.arrays import ratio
+from didinfer.data.cells import Cells
+from didinfer.data.design import Design
+from didinfer.data.panel import Panel
+from didinfer.data.periods import unknown_order
+from didinfer.errors import DiDError, counted, listing
+from didinfer.estimation.estimator import Estimation
+from didinfer.inference.cr2 import CR2
+from didinfer.inference.method import caveats
+from didinfer.inference.reference import StudentT
+from didinfer.reporting import figures, plots
+from didinfer.reporting.summary import Table
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+STAGGERED = (
+    "The timing is staggered: if effects change over time, the two-way coefficient can mislead. "
+    "See event_study()."
+)
+
+
+def design_table(design: Design, estimation: Estimation, nobs: int) -> Table:
+    time = f"{design.time} ({counted(design.n_periods, 'period')})" if design.time else "none"
+    treated = f"{design.n_treated:,}: {listing(design.treated)}"
+    fitted = ", ".join(f"{name.replace('_', ' ')} {value:.3g}" for name, value in estimation.fit.metric.parameters.items())
+    rows = [
+        ["Outcome", design.outcome],
+        ["Treatment", design.treatment + (f" ({design.timing} timing)" if design.timing and design.n_treated > 1 else "")],
+        ["Cluster", f"{design.cluster} ({counted(design.n_clusters, 'cluster')})"],
+        ["Time", time],
+        ["Treated clusters", treated],
+        ["Control clusters", f"{design.n_controls:,}"],
+        ["Effects", " + ".join(design.effects)],
+        ["Estimator", estimation.estimator.label + (", weighted" * (estimation.cells.index.weight_unit is not None)) + (f" ({fitted})" if fitted else "")],
+        ["Observations", f"{nobs:,}"],
+    ]
+    return Table(rows, "lp")
+
+
+def dropped_notes(design: Design) -> list[str]:
+    notes = []
+    if design.dropped_rows:
+        reasons = "; ".join(f"{reason}: {count:,}" for reason, count in design.dropped_rows.items())
+        notes.append(f"Dropped {counted(sum(design.dropped_rows.values()), 'row')} ({reasons}).")
+    if design.dropped_covariates:
+        notes.append(f"Dropped as collinear: {listing(design.dropped_covariates, 20)}.")
+    return notes
+
+
+def covariate_frame(estimation: Estimation, alpha: float) -> pd.DataFrame:
+    """The covariates with CR2 tests. A test that is undefined or known to fail is left as NaN."""
+    fit, method = estimation.fit, CR2()
+    frame = pd.Series(estimation.coefficients, name="estimate").iloc[1:].to_frame()
+    frame = frame.reindex(columns=["estimate", "std_error", "df", "pvalue", "lower", "upper"])
+    if len(fit.names) > 1 and not fit.exact:
+        with contextlib.suppress(DiDError):
+            found = method.covariance(fit)
+            for term, name in enumerate(fit.names[1:], 1):
+                with contextlib.suppress(DiDError):
+                    if not caveats(method, fit.for_term(term)):
+                        df = found.degrees(np.eye(len(fit.names))[[term]])
+                        test = StudentT(fit.coefficients[term], found.matrix[term, term], df)
+                        ends = test.interval(alpha, "two-sided")[:2]
+                        frame.loc[name] = [test.estimate, test.scale, df, test.pvalue(0, "two-sided"), *ends]
+    return frame
+
+
+def covariate_table(frame: pd.DataFrame, digits: int | None) -> Table:
+    rows = []
+    for row in frame.itertuples():
+        decimals = figures.decimals_for([row.estimate, row.std_error], digits)
+        numbers = (figures.number(value, decimals) for value in (row.estimate, row.std_error))
+        rows.append([row.Index, *numbers, figures.probability(row.pvalue)])
+    if frame["std_error"].isna().all():
+        return Table([row[:2] for row in rows], "lr", ["Covariate", "Estimate"])
+    return Table(rows, "lrrr", ["Covariate", "Estimate", "CR2 std. error", "p-value"])
+
+
+def plot_trends(cells: Cells, ax: Axes | None) -> Axes:
+    """The treated clusters' mean outcome, by cohort if there are few, and the controls'."""
+    index = cells.index
+    totals = index.panel_sum(index.weight * cells.means[:, -1])
+    assert index.periods is not None
+    if not index.ordered:
+        raise unknown_order(index.periods.name, index.periods[0], "A plot of trends")
+    groups, starts = {"Treated": cells.treated}, []
+    with contextlib.suppress(DiDError):
+        adoption = Panel(cells).adoption("", "")
+        starts = np.unique(adoption[cells.treated]).tolist()
+        if 1 < len(starts) <= 4:
+            groups = {f"Treated from {index.periods[start]}": adoption == start for start in starts}
+    groups["Controls"] = ~cells.treated
+    series = {
+        f"{label} ({int(member.sum()):,})": cells.offset[-1]
+        + ratio(totals[member].sum(axis=0), index.panel_weight[member].sum(axis=0), np.nan)
+        for label, member in groups.items()
+        if member.any()
+    }
+    return plots.trends(ax, index.periods, series, starts, cells.names[-1])

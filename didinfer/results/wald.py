@@ -1,0 +1,60 @@
+"""The result of a joint test."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import pandas as pd
+
+from didinfer.reporting import figures
+from didinfer.reporting.summary import Summary, Table
+from didinfer.results.context import Context, warning_line
+from didinfer.results.displayed import Displayed
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class WaldTest(Displayed):
+    """A test of several constraints at once.
+
+    Attributes
+    ----------
+    method, hypothesis : str
+    df_num : int
+        The number of constraints.
+    statistic : float
+        F, unless a note says otherwise.
+    df_denom : float or None
+        None where the p-value comes from draws.
+    pvalue : float
+    notes, warnings : tuple of str
+    """
+
+    method: str
+    hypothesis: str
+    df_num: int
+    statistic: float
+    df_denom: float | None
+    pvalue: float
+    _remarks: tuple[str, ...]
+    warnings: tuple[str, ...]
+    _context: Context
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return (*self.warnings, *self._remarks)
+
+    def to_frame(self) -> pd.DataFrame:
+        row = {name: getattr(self, name) for name in ("statistic", "df_num", "df_denom", "pvalue")}
+        return pd.DataFrame([row], index=pd.Index([self.method], name="method"), dtype=float)
+
+    def summary(self) -> Summary:
+        row = [
+            self.method,
+            figures.number(self.statistic, 3),
+            figures.count(self.df_num),
+            figures.number(self.df_denom, 2),
+            figures.probability(self.pvalue),
+        ]
+        table = Table([row], "lrrrr", ["Method", "Statistic", "Constraints", "df", "p-value"])
+        notes = [*map(warning_line, self.warnings), *self._remarks, *self._context.footer]
+        return Summary(f"Test of {self.hypothesis}", [table], notes)

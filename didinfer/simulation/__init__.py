@@ -1,0 +1,3 @@
+"""Generated panels and placebo laws. Internal."""
+
+__all__: list[str] = []

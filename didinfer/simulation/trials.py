@@ -1,0 +1,105 @@
+"""Run methods on placebo laws, in parallel."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import joblib
+import numpy as np
+from tqdm.auto import tqdm
+
+from didinfer import limits
+from didinfer.arrays import Floats
+from didinfer.errors import DiDError
+from didinfer.inference.method import InferenceMethod, build_reference, caveats
+from didinfer.inference.picks import integer_seed
+from didinfer.simulation.laws import Laws
+
+_CHUNKS = 40
+
+
+@dataclass(frozen=True)
+class Trials:
+    """`rejected` is laws by methods by effects, with NaN where a method was undefined.
+
+    `size` is the treated clusters' mean size in each law. The counters are keyed by method and by
+    the reason for a failure, or the method delegated to; `warnings` hold for the first law.
+    """
+
+    rejected: Floats
+    size: Floats
+    failures: Counter[tuple[str, str]]
+    choices: Counter[tuple[str, str]]
+    warnings: dict[str, list[str]]
+
+
+def _run_chunk(
+    laws: Laws, methods: Mapping[str, InferenceMethod], numbers: range, effects: Sequence[float], alpha: float, alternative: str
+) -> Trials:
+    rejected = np.full((len(numbers), len(methods), len(effects)), np.nan, dtype=np.float32)
+    found = Trials(rejected, np.full(len(numbers), np.nan), Counter(), Counter(), {})
+    for row, number in enumerate(numbers):
+        try:
+            fit = laws.fit(number)
+            fit.require_noise()
+        except DiDError as error:
+            found.failures.update((label, str(error)) for label in methods)
+            continue
+        if fit.cells.index.size_source is not None:
+            found.size[row] = fit.panel.cluster_size[fit.panel.treated].mean()  # type: ignore[index]
+        for column, (label, method) in enumerate(methods.items()):
+            try:
+                chosen = method.delegate(fit, alpha)[0]
+                reference = build_reference(chosen, fit)
+                # Adding an effect and testing zero is the same test as testing minus the effect.
+                rejected[row, column] = [reference.pvalue(-e, alternative) <= alpha for e in effects]
+            except DiDError as error:
+                found.failures[label, str(error)] += 1
+                continue
+            if chosen is not method:
+                found.choices[label, chosen.name] += 1
+            if label not in found.warnings:
+                found.warnings[label] = caveats(chosen, fit)
+    return found
+
+
+def _replayable(method: InferenceMethod) -> InferenceMethod:
+    """A generator's state would depend on how the laws are split among workers."""
+    seed = getattr(method, "seed", None)
+    if isinstance(seed, np.random.Generator):
+        return dataclasses.replace(method, seed=integer_seed(seed))  # type: ignore[type-var]
+    return method
+
+
+def run_trials(
+    laws: Laws,
+    methods: Mapping[str, InferenceMethod],
+    reps: int,
+    effects: Sequence[float],
+    alpha: float,
+    alternative: str,
+    n_jobs: int | None,
+    progress: bool,
+) -> Trials:
+    limits.check_limit("Laws times methods times effects", reps * len(methods) * len(effects), limits.ENTRIES, "Lower reps.")
+    methods = {label: _replayable(method) for label, method in methods.items()}
+    step = max(10, -(-reps // _CHUNKS))
+    chunks = [range(start, min(start + step, reps)) for start in range(0, reps, step)]
+    jobs = (joblib.delayed(_run_chunk)(laws, methods, chunk, effects, alpha, alternative) for chunk in chunks)
+    # Not every joblib backend can hand results back as they finish.
+    streams = getattr(joblib.parallel.get_active_backend()[0], "supports_return_generator", False)
+    parts = []
+    with tqdm(total=reps, unit="law", delay=3, leave=False, disable=not progress) as bar:
+        for part in joblib.Parallel(n_jobs, return_as="generator" if streams else "list")(jobs):
+            parts.append(part)
+            bar.update(len(part.size))
+    return Trials(
+        np.concatenate([part.rejected for part in parts]),
+        np.concatenate([part.size for part in parts]),
+        sum((part.failures for part in parts), Counter()),
+        sum((part.choices for part in parts), Counter()),
+        {label: texts for part in reversed(parts) for label, texts in part.warnings.items()},
+    )
