@@ -4,7 +4,6 @@ Only the names listed here are public. The subpackages are internal.
 """
 
 from didinfer import simulate
-from didinfer.data.design import Design
 from didinfer.errors import DiDError, DiDWarning
 from didinfer.estimation.fit import Fit
 from didinfer.estimation.gls import GLS
@@ -15,3 +14,24 @@ from didinfer.inference.reference import Reference
 from didinfer.model import DiD
 from didinfer.results.did import DiDResults
 from didinfer.results.inference import InferenceResult
+from didinfer.results.table import summary_table
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "GLS",
+    "Covariance",
+    "DiD",
+    "DiDError",
+    "DiDResults",
+    "DiDWarning",
+    "Draws",
+    "Fit",
+    "InferenceMethod",
+    "InferenceResult",
+    "Reference",
+    "available_methods",
+    "get_method",
+    "simulate",
+    "summary_table",
+]

@@ -76,6 +76,13 @@ def effect_matrix(effects: Sequence[Effect], weight: Floats) -> sparse.csr_array
     return sparse.csr_array((values.ravel(), columns.ravel(), pointers), (len(weight), offsets[-1]))
 
 
+def linked_levels(first: Effect, second: Effect) -> Ints:
+    """The connected component of each level of the first effect, then of the second."""
+    levels = first.levels + second.levels
+    links = (np.ones(len(first.codes)), (first.codes, first.levels + second.codes))
+    return connected_components(sparse.csr_matrix(links, (levels, levels)), directed=False)[1]
+
+
 def effects_rank(effects: Sequence[Effect]) -> int:
     """How many of the effects' coefficients are free, in disconnected panels too."""
     if not effects:
@@ -83,10 +90,8 @@ def effects_rank(effects: Sequence[Effect]) -> int:
     largest, *others = sorted(effects, key=lambda effect: -effect.n_columns)
     ones = np.ones(len(largest.codes))
     if len(others) == 1 and largest.width == others[0].width == 1:
-        levels = largest.levels + others[0].levels
-        links = (ones, (largest.codes, largest.levels + others[0].codes))
-        graph = sparse.csr_matrix(links, (levels, levels))
-        return levels - int(connected_components(graph, directed=False)[0])
+        components = linked_levels(largest, others[0])
+        return len(components) - int(components.max()) - 1
     swept = effect_matrix([largest], ones)
     rank = round(float((swept.data**2).sum()))
     if not others:

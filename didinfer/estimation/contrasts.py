@@ -9,7 +9,6 @@ import numpy as np
 from didinfer import limits
 from didinfer.arrays import Bools, Floats, Ints, constant_within, ratio
 from didinfer.data.cells import Cells
-from didinfer.data.effects import effects_rank
 from didinfer.data.panel import Panel
 from didinfer.errors import DiDError, counted, listing
 from didinfer.estimation.absorb import absorb
@@ -149,13 +148,6 @@ class Contrasts:
         return len(self._vectors)
 
     @property
-    def comparison_groups(self) -> int:
-        """Sets of period effects: one for two-way effects, one a region for ``region^year``."""
-        index = self._cells.index
-        shared = self._metric.rank - effects_rank(index.nested)
-        return round(shared / (index.shape[1] - 1))
-
-    @property
     def kind_share(self) -> Floats:
         return np.bincount(self.kind, self.share)
 
@@ -186,22 +178,24 @@ class Contrasts:
             self._each(squares, ratio(np.ones(1), size)), squares.sum(axis=2)[:, self._pattern]
         )
 
-    @cached_property
-    def donors(self) -> Bools:
-        """The controls that can stand in for each distinct contrast."""
+    def require_donors(self) -> None:
         if not len(self.controls):
             raise DiDError(
                 "There are no controls: the treatment changes in every cluster. Use 'cr2' or 'wild'."
             )
-        donors = self.usable & ~self._panel.treated
-        short = donors.sum(axis=1) < 2
+        short = self.usable[:, self.controls].sum(axis=1) < 2
         if short.any():
             raise DiDError(
                 "Too few controls: fewer than two can stand in for "
                 f"{listing(self._panel.clusters[self.treated[short[self.kind]]])}. "
                 "With one control and a long pre period, use 'andrews'."
             )
-        return donors
+
+    @cached_property
+    def donors(self) -> Bools:
+        """The controls that can stand in for each distinct contrast."""
+        self.require_donors()
+        return self.usable & ~self._panel.treated
 
     @cached_property
     def loadings(self) -> Floats:

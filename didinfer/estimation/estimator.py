@@ -77,6 +77,10 @@ class Estimation:
         self.notes += self.fit.metric.notes
 
     @property
+    def label(self) -> str:
+        return self.estimator.label + ", weighted" * (self.cells.index.weight_unit is not None)
+
+    @property
     def coefficients(self) -> dict[str, float]:
         """Both steps' coefficients, in the order of the formula."""
         found = dict(zip(self.fit.names, self.fit.coefficients))

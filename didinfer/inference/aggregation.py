@@ -8,6 +8,9 @@ from typing import Any
 import numpy as np
 
 from didinfer.arrays import Bools, Floats
+from didinfer.data.cells import CellIndex
+from didinfer.data.effects import Effect, effects_rank, linked_levels
+from didinfer.estimation.absorb import absorb
 from didinfer.errors import DiDError, counted
 from didinfer.estimation.estimator import Estimator
 from didinfer.estimation.first_step import first_step
@@ -51,6 +54,13 @@ def _difference(fit: Fit, values: Floats, after: Bools, before: Bools) -> tuple[
     return means[0], means[1]
 
 
+def _comparison_groups(index: CellIndex) -> list[Effect]:
+    """For each shared effect, the sets of clusters that it links: regions, for ``region^year``."""
+    cluster = Effect.intercepts("cluster", index.cluster)
+    linked = [linked_levels(cluster, e)[: index.n_clusters] for e in index.effects if e not in index.nested]
+    return [Effect.intercepts("group", codes) for codes in linked or [np.zeros(index.n_clusters, int)]]
+
+
 @dataclass(frozen=True)
 class CollapsePeriods(InferenceMethod):
     """Average each cluster before and after the law, and run the two-period regression.
@@ -73,16 +83,15 @@ class CollapsePeriods(InferenceMethod):
         used = ~np.isnan(change)
         weighted = fit.cells.index.weight_unit is not None
         weight = (panel.weight.sum(axis=1) if weighted else np.ones(len(used)))[used]
-        dose, change = (v[used] - np.average(v[used], weights=weight) for v in (dose, change))
-        # Effects such as region by period each use up a degree of freedom of the differences.
-        df = int(used.sum()) - 1 - max(1, fit.contrasts.comparison_groups)
-        if df < 1 or not dose.any():
+        groups = [effect.take(np.flatnonzero(used)) for effect in _comparison_groups(fit.cells.index)]
+        dose, change = absorb(groups, weight, np.column_stack([dose, change])[used]).T
+        df = int(used.sum()) - 1 - effects_rank(groups)
+        if df < 1 or dose @ dose < 1e-18 * weight.sum() * np.ptp(panel.treatment) ** 2:
             raise DiDError(
                 "Too few controls for 'collapse': no degrees of freedom are left. Use 'andrews'."
             )
-        variation = weight @ dose**2
-        estimate = weight @ (dose * change) / variation
-        variance = weight @ (change - estimate * dose) ** 2 / df / variation
+        estimate = dose @ change / (dose @ dose)
+        variance = ((change - estimate * dose) ** 2).sum() / df / (dose @ dose)
         notes = ["The estimate is that of the two-period panel."]
         if not used.all():
             notes.append(f"Left out for lack of periods on one side: {counted(int((~used).sum()), 'cluster')}.")

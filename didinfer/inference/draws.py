@@ -63,7 +63,7 @@ class RankTest(Reference):
     @abstractmethod
     def draws(self, null: float) -> Floats: ...
 
-    def _magnitudes(self, null: float) -> Floats:
+    def magnitudes(self, null: float) -> Floats:
         return np.abs(self.draws(null))
 
     def _sides(self, alternative: str) -> str:
@@ -75,7 +75,7 @@ class RankTest(Reference):
         """For each tail, a statistic and draws of which large values are extreme."""
         statistic, sides = self.statistic(null), self._sides(alternative)
         if sides == "absolute":
-            return [(abs(statistic), self._magnitudes(null))]
+            return [(abs(statistic), self.magnitudes(null))]
         draws = self.draws(null)
         signs = {"greater": (1,), "less": (-1,), "equal": (1, -1)}[sides]
         return [(sign * statistic, sign * draws) for sign in signs]
@@ -128,7 +128,7 @@ class Draws(RankTest):
     def draws(self, null: float) -> Floats:
         return self._values
 
-    def _magnitudes(self, null: float) -> Floats:
+    def magnitudes(self, null: float) -> Floats:
         return self._absolute
 
     def interval(self, alpha: float, alternative: str) -> Interval:

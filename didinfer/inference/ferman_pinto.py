@@ -54,14 +54,11 @@ class FermanPinto(Resampled):
         if self.variance_model is None:
             require_sizes(fit, self.name, "'ct'")
         contrasts = fit.contrasts
-        donors = contrasts.donors
         if self.variant == "bootstrap":
             return _Bootstrap(self, fit)
         errors = contrasts.by_kind(fit.resid)
         scale = control_scale(fit, errors, self.variance_model)
-        xi = scale.standardised(errors, donors)
-        spread = contrasts.share * scale.h[contrasts.kind, contrasts.treated]
-        tables = [h * xi[kind] for h, kind in zip(spread, contrasts.kind)]
+        tables = [s * table for s, table in zip(contrasts.share, scale.treated_draws(contrasts, errors))]
         values, how = resample_sums(tables, self.reps, self.seed)
         return Draws(
             fit.estimate,
@@ -83,7 +80,7 @@ class _Bootstrap(RankTest):
         contrasts = fit.contrasts
         self._usable, self._pool = contrasts.usable, contrasts.usable.all(axis=0)
         n_treated, pool = len(contrasts.treated), int(self._pool.sum())
-        if (self._pool & ~fit.panel.treated).sum() < 2:
+        if contrasts.donors.all(axis=0).sum() < 2:
             raise DiDError(
                 "Too few controls: fewer than two have the periods to stand in for every cohort. "
                 "Use variant='controls'."

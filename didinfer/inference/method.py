@@ -200,9 +200,11 @@ def get_method(method: str | InferenceMethod | type[InferenceMethod], **options:
     return dataclasses.replace(method, **options) if options else method  # type: ignore[type-var]
 
 
-def with_shared_options(methods: Sequence[Any], options: dict[str, Any]) -> dict[str, InferenceMethod]:
+def with_shared_options(methods: Any, options: dict[str, Any]) -> dict[str, InferenceMethod]:
     """Methods by a label of their own. Each takes those of `options` that it has."""
-    if isinstance(methods, (str, InferenceMethod, type)):
+    if isinstance(methods, str) and canonical(methods) == "all":
+        methods = [name for name in available_methods() if name != "auto"]
+    elif isinstance(methods, (str, InferenceMethod, type)):
         methods = [methods]
     if not len(methods):
         raise DiDError("methods is empty. Name at least one.")

@@ -81,21 +81,21 @@ class MultipleTesting(InferenceMethod):
 
     def reference(self, fit: Fit) -> Reference:
         contrasts = fit.contrasts
-        donors, labels = contrasts.donors, fit.panel.clusters[contrasts.treated]
+        contrasts.require_donors()
+        labels = fit.panel.clusters[contrasts.treated]
         limits.check_limit(
             "The number of treated clusters", len(labels), limits.DENSE_SIDE, "Use method='cr2'."
         )
         net = net_of_control_effects(fit.cells.index, fit.adjusted_outcome, fit.panel.treated)
         errors = contrasts.by_kind(fit.cells.index.panel_mean(net))
         scale = control_scale(fit, errors)
-        xi, own = scale.standardised(errors, donors), (contrasts.kind, contrasts.treated)
+        own, tables = (contrasts.kind, contrasts.treated), scale.treated_draws(contrasts, errors)
         share = contrasts.share
         if self.weights is not None:
             share = cluster_weights(self.weights, labels)
             if share.min() < 0:
                 raise DiDError("The weights of 'mht' must not be negative.")
         clusters = pd.DataFrame({"estimate": errors[own], "share": share / share.sum()}, index=labels)
-        tables = [h * xi[kind] for h, kind in zip(scale.h[own], contrasts.kind)]
         notes = [
             f"The estimate averages each treated cluster's own effect; correction: {self.correction}.",
             *scale.notes,

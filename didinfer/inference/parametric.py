@@ -69,7 +69,7 @@ class ParametricBootstrap(Spatial):
                 kernels["B"] = _diagonal(z[kind, used])
             kernels |= {name: kernel[used][:, used] for name, kernel in shared.items()}
             found.append({"B": 0.0} | dict(zip(kernels, _components(kernels, errors[kind, used]))))
-        table = pd.DataFrame(found)[["A", "B", *shared]].rename_axis("contrast")
+        table = pd.DataFrame(found)[["A", "B", *shared]]
         own = table[["A"]].to_numpy() + table[["B"]].to_numpy() * (0 if z is None else z)
         parts = loadings * np.sqrt(own)
         covariance = parts @ parts.T
@@ -83,7 +83,7 @@ class ParametricBootstrap(Spatial):
             float((covariance * (seen @ seen.T)).sum()),
             None,
             notes=[*notes, *size_notes(fit), *contrasts.notes],
-            details={"variance": table},
+            details={"variance": table.to_dict("records")},
         )
 
     def caveat(self, fit: Fit) -> str | None:

@@ -14,6 +14,7 @@ from scipy import optimize
 
 from didinfer.arrays import Bools, Floats, ratio
 from didinfer.errors import DiDError, listing
+from didinfer.estimation.contrasts import Contrasts
 from didinfer.estimation.fit import Fit
 from didinfer.estimation.variance import line, nonnegative_line
 
@@ -32,10 +33,15 @@ class Scale:
         """``xi``: the donors' errors over their scale, for each distinct contrast."""
         return [row[used] / h[used] for row, h, used in zip(errors, self.h, donors)]
 
+    def treated_draws(self, contrasts: Contrasts, errors: Floats) -> list[Floats]:
+        """For each treated cluster, its donors' errors on its own scale: ``h_j xi_i``."""
+        xi = self.standardised(errors, contrasts.donors)
+        return [self.h[kind, j] * xi[kind] for kind, j in zip(contrasts.kind, contrasts.treated)]
+
     @property
     def details(self) -> dict[str, Any]:
-        details: dict[str, Any] = {"variance": pd.DataFrame(self.coefficients).rename_axis("contrast")}
-        return details | (self.coefficients[0] if len(self.coefficients) == 1 else {})
+        only = self.coefficients[0] if len(self.coefficients) == 1 else {}
+        return {"variance": self.coefficients, **only}
 
 
 def require_sizes(fit: Fit, method: str, instead: str) -> None:

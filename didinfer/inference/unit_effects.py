@@ -15,7 +15,7 @@ from didinfer.estimation.least_squares import least_squares
 from didinfer.inference.draws import Draws, rank_pvalue
 from didinfer.inference.joint import JointTest
 from didinfer.inference.picks import ControlsNeeded, check_reps, integer_seed, resample_sums
-from didinfer.inference.scale import control_scale, require_sizes
+from didinfer.inference.scale import Scale, control_scale, require_sizes
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,8 @@ def cluster_effects(fit: Fit, method: str | None, reps: int, seed: int | np.rand
     check_choice("method", method, (None, "ct", "fp"))
     check_reps(reps)
     contrasts, cells = fit.contrasts, fit.cells
-    donors, labels, count = contrasts.donors, fit.panel.clusters[contrasts.treated], len(contrasts.treated)
+    contrasts.require_donors()
+    labels, count = fit.panel.clusters[contrasts.treated], len(contrasts.treated)
     if method == "fp":
         require_sizes(fit, "fp", "method='ct'")
     method = method or ("ct" if fit.panel.size is None else "fp")
@@ -68,15 +69,9 @@ def cluster_effects(fit: Fit, method: str | None, reps: int, seed: int | np.rand
     if refit.names[:count] != names:
         raise DiDError(f"The effects absorb these, so they cannot be estimated: {listing(refit.collinear)}.")
     refit.require_noise()
-    errors, notes = contrasts.by_kind(refit.resid), list(contrasts.notes)
-    h = np.ones(errors.shape)
-    if method == "fp":
-        scale = control_scale(fit, errors)
-        h, notes = scale.h, [*scale.notes, *notes]
+    errors = contrasts.by_kind(refit.resid)
+    scale = control_scale(fit, errors) if method == "fp" else Scale(np.ones(errors.shape), [])
+    tables, notes = scale.treated_draws(contrasts, errors), [*scale.notes, *contrasts.notes]
     if refit.collinear:
         notes.append(f"Dropped here as collinear: {listing(refit.collinear)}.")
-    tables = [
-        h[kind, cluster] * errors[kind, donors[kind]] / h[kind, donors[kind]]
-        for kind, cluster in zip(contrasts.kind, contrasts.treated)
-    ]
     return ClusterEffects(method, labels, refit.coefficients[:count], tables, reps, integer_seed(seed), notes)

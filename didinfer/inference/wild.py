@@ -112,7 +112,7 @@ class Wild(Resampled):
             (level,), (fixed,) = scores.draw(scores.resid, weights)
             (slope,), (moving,) = scores.draw(per_null, weights)
             pairs = ((fixed, fixed), (fixed, moving), (moving, moving))
-            parts.append([level, slope, *(factor * np.einsum("ib,ib->b", a, b) for a, b in pairs)])
+            parts.append(np.array([level, slope, *(factor * np.einsum("ib,ib->b", a, b) for a, b in pairs)]))
         terms = np.concatenate(parts, axis=1)
         actual = StudentT(fit.estimate, factor * fit.variance_or_zero((fit.influence[:, fit.term] ** 2).sum()), None)
         return _WildDraws(actual, terms, tails=self.tails, notes=self._notes(terms.shape[1], enumerated))

@@ -11,7 +11,6 @@ from tabulate import tabulate
 from didinfer.reporting import escape
 
 _ALIGN = {"l": "left", "r": "right", "c": "center", "p": "left"}
-_WRAP = 30
 
 
 @dataclass(frozen=True)
@@ -52,7 +51,7 @@ class Summary:
     def as_text(self) -> str:
         blocks = []
         for table in self.tables:
-            wrap = _WRAP if len(table.align) > 2 else 2 * _WRAP
+            wrap = 48 if len(table.align) > 2 else 68
             lines = table.lines("simple" if table.headers else "plain", escape.one_line, wrap)
             for row in sorted(table.breaks, reverse=True):
                 lines.insert(row + 2, lines[1])

@@ -54,15 +54,17 @@ class Comparison(Displayed):
             note=[(notes | self.undefined)[label] for label in frame.index],
         )
 
+    def _has_own_estimate(self, label: str) -> bool:
+        result = self.results[label]
+        return abs(result.estimate - self._estimate) > 1e-8 * result._reference.scale
+
     def _footnotes(self, label: str) -> list[str]:
         """What a reader of a table must not miss about one method's row."""
         result = self.results[label]
         notes = [*map(warning_line, result.warnings), *result._interval_notes]
-        if abs(result.estimate - self._estimate) > 1e-8 * result._reference.scale:
+        if self._has_own_estimate(label):
             notes.append("This method has its own estimate, which weighs the data differently.")
-        if label != result.method and label.startswith("auto"):
-            notes += result._remarks
-        return notes
+        return [*notes, *result._remarks]
 
     def summary(self, *, digits: int | None = None) -> Summary:
         ends = [end for result in self.results.values() for end in result.conf_int()]

@@ -13,6 +13,7 @@ class Context:
     """The design, the first step's model if there was one, and the warnings raised by the fit."""
 
     design: Design
+    nobs: int
     first_step: str | None
     warnings: tuple[str, ...]
 

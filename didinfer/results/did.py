@@ -25,12 +25,11 @@ from didinfer.inference.event_bands import event_draws
 from didinfer.inference.joint import read_constraints
 from didinfer.inference.method import (
     InferenceMethod,
-    available_methods,
     caveats,
     get_method,
     with_shared_options,
 )
-from didinfer.inference.picks import Seed
+from didinfer.inference.picks import Seed, check_reps, integer_seed
 from didinfer.inference.unit_effects import cluster_effects
 from didinfer.reporting import figures
 from didinfer.reporting.summary import Summary, Table
@@ -41,7 +40,12 @@ from didinfer.results.displayed import Displayed
 from didinfer.results.event_study import EventStudy
 from didinfer.results.inference import Hypothesis, InferenceResult, run_method
 from didinfer.results.unit_effects import UnitEffects
+from didinfer.results.diagnosis import Diagnosis, diagnose
+from didinfer.results.maketables import Tabled
+from didinfer.results.placebo import Placebo, describe_laws, effect_grid
 from didinfer.results.wald import WaldTest
+from didinfer.simulation.laws import placebo_laws
+from didinfer.simulation.trials import run_trials
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -50,7 +54,7 @@ Method = str | InferenceMethod
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class DiDResults(Displayed):
+class DiDResults(Displayed, Tabled):
     """A fitted model, from `DiD.from_formula`. It is immutable and can be pickled.
 
     Attributes
@@ -79,10 +83,10 @@ class DiDResults(Displayed):
         return self._estimation.fit
 
     @cached_property
-    def _context(self) -> Context:
+    def _context(self) -> Context:  # type: ignore[override]
         estimation = self._estimation
         design = describe(estimation.cells, self._dropped, estimation.collinear)
-        return Context(design, estimation.estimator.first_step, self._warnings)
+        return Context(design, self.nobs, estimation.estimator.first_step, self._warnings)
 
     @property
     def params(self) -> pd.Series:
@@ -202,8 +206,6 @@ class DiDResults(Displayed):
             with contextlib.suppress(DiDError):
                 chosen, notes = get_method("auto").delegate(fit, alpha)
                 methods += [chosen.name] * (chosen.name not in methods)
-        elif isinstance(methods, str) and methods.casefold() == "all":
-            methods = [name for name in available_methods() if name != "auto"]
         return compare(with_shared_options(methods, options), fit, hypothesis, self._context, tuple(notes))
 
     def unit_effects(
@@ -229,6 +231,65 @@ class DiDResults(Displayed):
         Hypothesis(alpha=alpha)
         self._fit.require_noise()
         return EventStudy(event_draws(self._fit, event_changes(self._fit, window), reps, seed), alpha, self._context)
+
+    def placebo(
+        self,
+        methods: Sequence[Method] | Method | None = None,
+        *,
+        n_treated: int | None = None,
+        reps: int = 1000,
+        seed: Seed = 0,
+        effect: float | Sequence[float] | None = None,
+        n_jobs: int | None = None,
+        dates: str = "actual",
+        window: tuple[Any, Any] | None = None,
+        resample: bool = False,
+        alpha: float = 0.05,
+        progress: bool = True,
+    ) -> Placebo:
+        """How often each method rejects fake laws on the clusters that were never treated.
+
+        Parameters
+        ----------
+        methods : sequence, optional
+            Names, ``"auto"`` included, or `InferenceMethod` instances.
+        n_treated : int, optional
+            Fake treated clusters in each law. By default as many as are really treated.
+        reps : int
+            The number of laws.
+        effect : float or sequence, optional
+            Also measure the power against this effect, on a curve around it; or against these.
+        n_jobs : int, optional
+            Workers, as in joblib. The results do not depend on it.
+        dates : {"actual", "random", "staggered"}
+            Copy the real timing, draw one date a law, or draw one for each treated cluster.
+        window : pair of periods, optional
+            The first and last date to draw. By default 30% and 80% of the way through.
+        resample : bool
+            Draw the clusters with replacement for each law.
+        progress : bool
+            Show a progress bar once the run has lasted a few seconds.
+        """
+        Hypothesis(alpha=alpha)
+        check_reps(reps)
+        if methods is None:
+            methods = ["ols", "cluster", "cr2", "ct", *["fp"] * (self._fit.panel.size is not None), "auto"]
+        laws = placebo_laws(self._fit, self._estimation.estimator, n_treated, dates, window, resample, integer_seed(seed))
+        effects, headline = effect_grid(effect)
+        chosen = with_shared_options(methods, {})
+        trials = run_trials(laws, chosen, reps, effects, alpha, n_jobs, progress)
+        return Placebo(trials, tuple(chosen), effects, headline, alpha, describe_laws(laws, reps), self._context)
+
+    def diagnose(
+        self, groups: str | None = None, *, alpha: float = 0.05, reps: int = 999, seed: Seed = 0
+    ) -> Diagnosis:
+        """Describe the design, check the methods' assumptions, and recommend one.
+
+        `groups` is a column of larger groups, such as counties' states, that may share shocks.
+        """
+        Hypothesis(alpha=alpha)
+        check_reps(reps)
+        return diagnose(self._fit, groups, alpha, reps, integer_seed(seed), self._context)
 
     def summary(
         self,
@@ -262,13 +323,22 @@ class DiDResults(Displayed):
                 warn(f"{result.method}: {message}")
         if len(self.params) > 1:
             tables.append(model_summary.covariate_table(model_summary.covariate_frame(estimation, alpha), digits))
-        notes += [model_summary.STAGGERED] * (design.timing == "staggered")
+        notes += [f"{model_summary.STAGGERED} See event_study()."] * (design.timing == "staggered")
         notes += [*model_summary.dropped_notes(design), *self._notes, *estimation.notes]
         return Summary("Difference in differences", tables, [*map(warning_line, self._warnings), *notes])
 
     def plot(self, ax: Axes | None = None) -> Axes:
         """The mean outcome of treated and control clusters over time."""
         return model_summary.plot_trends(self._estimation.cells, ax)
+
+    @cached_property
+    def _automatic(self) -> InferenceResult:
+        return self.infer()
+
+    def _coefficient_rows(self) -> tuple[pd.DataFrame, str]:
+        effect, method = self._automatic._coefficient_rows()
+        covariates = model_summary.covariate_frame(self._estimation, 0.05)
+        return pd.concat([effect, covariates]) if len(covariates) else effect, method
 
     def __repr__(self) -> str:
         design = self._context.design

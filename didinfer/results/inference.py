@@ -22,6 +22,7 @@ from didinfer.reporting import figures, plots
 from didinfer.reporting.summary import Summary, Table
 from didinfer.results.context import Context, warning_line
 from didinfer.results.displayed import Displayed
+from didinfer.results.maketables import Tabled
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -47,7 +48,7 @@ class Hypothesis:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class InferenceResult(Displayed):
+class InferenceResult(Displayed, Tabled):
     """A test of one effect, and the interval that inverts it.
 
     Attributes
@@ -167,6 +168,11 @@ class InferenceResult(Displayed):
         index = pd.Index([self.method], name="method")
         return pd.DataFrame([row | {"lower": lower, "upper": upper}], index=index, dtype=float)
 
+    def _coefficient_rows(self) -> tuple[pd.DataFrame, str]:
+        lower, upper = self.conf_int(0.05)
+        frame = self.to_frame().assign(lower=lower, upper=upper).set_axis([self.term])
+        return frame, self.method + " (unreliable here)" * bool(self.warnings)
+
     def _table(self, digits: int | None, baseline: float | None) -> Table:
         decimals = figures.decimals_for([self.estimate, self.std_error], digits)
         if digits is None and max(map(abs, self.conf_int())) > 100 * abs(self.estimate):
@@ -228,4 +234,6 @@ def run_method(method: InferenceMethod, fit: Fit, hypothesis: Hypothesis, contex
     if options := changed_options(chosen):
         remarks = [*remarks, f"Options: {', '.join(options)}."]
     warnings = tuple(caveats(chosen, fit))
-    return InferenceResult(chosen.name, fit.names[fit.term], warnings, reference, hypothesis, context, tuple(remarks))
+    result = InferenceResult(chosen.name, fit.names[fit.term], warnings, reference, hypothesis, context, tuple(remarks))
+    _ = result.pvalue  # A method that fails should do so in the call, not on a later look.
+    return result

@@ -24,10 +24,7 @@ from didinfer.reporting.summary import Table
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-STAGGERED = (
-    "The timing is staggered: if effects change over time, the two-way coefficient can mislead. "
-    "See event_study()."
-)
+STAGGERED = "The timing is staggered: if effects change over time, the two-way coefficient can mislead."
 
 
 def design_table(design: Design, estimation: Estimation, nobs: int) -> Table:
@@ -42,7 +39,7 @@ def design_table(design: Design, estimation: Estimation, nobs: int) -> Table:
         ["Treated clusters", treated],
         ["Control clusters", f"{design.n_controls:,}"],
         ["Effects", " + ".join(design.effects)],
-        ["Estimator", estimation.estimator.label + (", weighted" * (estimation.cells.index.weight_unit is not None)) + (f" ({fitted})" if fitted else "")],
+        ["Estimator", estimation.label + (f" ({fitted})" if fitted else "")],
         ["Observations", f"{nobs:,}"],
     ]
     return Table(rows, "lp")

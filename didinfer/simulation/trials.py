@@ -37,7 +37,7 @@ class Trials:
 
 
 def _run_chunk(
-    laws: Laws, methods: Mapping[str, InferenceMethod], numbers: range, effects: Sequence[float], alpha: float, alternative: str
+    laws: Laws, methods: Mapping[str, InferenceMethod], numbers: range, effects: Sequence[float], alpha: float
 ) -> Trials:
     rejected = np.full((len(numbers), len(methods), len(effects)), np.nan, dtype=np.float32)
     found = Trials(rejected, np.full(len(numbers), np.nan), Counter(), Counter(), {})
@@ -55,7 +55,7 @@ def _run_chunk(
                 chosen = method.delegate(fit, alpha)[0]
                 reference = build_reference(chosen, fit)
                 # Adding an effect and testing zero is the same test as testing minus the effect.
-                rejected[row, column] = [reference.pvalue(-e, alternative) <= alpha for e in effects]
+                rejected[row, column] = [reference.pvalue(-e, "two-sided") <= alpha for e in effects]
             except DiDError as error:
                 found.failures[label, str(error)] += 1
                 continue
@@ -80,7 +80,6 @@ def run_trials(
     reps: int,
     effects: Sequence[float],
     alpha: float,
-    alternative: str,
     n_jobs: int | None,
     progress: bool,
 ) -> Trials:
@@ -88,7 +87,7 @@ def run_trials(
     methods = {label: _replayable(method) for label, method in methods.items()}
     step = max(10, -(-reps // _CHUNKS))
     chunks = [range(start, min(start + step, reps)) for start in range(0, reps, step)]
-    jobs = (joblib.delayed(_run_chunk)(laws, methods, chunk, effects, alpha, alternative) for chunk in chunks)
+    jobs = (joblib.delayed(_run_chunk)(laws, methods, chunk, effects, alpha) for chunk in chunks)
     # Not every joblib backend can hand results back as they finish.
     streams = getattr(joblib.parallel.get_active_backend()[0], "supports_return_generator", False)
     parts = []

@@ -1,0 +1,166 @@
+"""The design in plain words, the checks of assumptions, and a recommendation."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from didinfer.diagnostics.findings import VarianceFit, partial_leverage, run_checks
+from didinfer.errors import DiDError, counted
+from didinfer.estimation.fit import Fit
+from didinfer.inference.method import get_method
+from didinfer.reporting import figures, plots
+from didinfer.reporting.summary import Summary, Table
+from didinfer.results.context import Context
+from didinfer.results.displayed import Displayed
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_TITLES = {
+    "df": "Degrees of freedom",
+    "smallest_pvalue": "Smallest p-value",
+    "autocorrelations": "Autocorrelation",
+    "variance": "Variance and size",
+    "quantile_check": "Quantile check",
+    "copula_check": "Copula check",
+    "shared_shocks": "Shared shocks",
+}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Diagnosis(Displayed):
+    """What `diagnose` found. A check that the design does not allow is None.
+
+    Attributes
+    ----------
+    method : str or None
+        The recommended method.
+    recommendation : str
+        Why, and the assumption behind it.
+    leverage : pandas.Series
+        Each cluster's share of the variation that identifies the effect.
+    skipped : dict
+        Why each missing check could not be run.
+    df : float
+        CR2's degrees of freedom.
+    smallest_pvalue : float
+        The least that ``ct`` can give.
+    autocorrelations : pandas.Series
+        Of the cell residuals, at lags 1 to 3.
+    variance : dict
+        The fitted ``A`` and ``B``.
+    quantile_check, copula_check : pandas.DataFrame
+    shared_shocks : float
+        The p-value that `groups` share no shocks.
+    """
+
+    method: str | None
+    recommendation: str
+    leverage: pd.Series
+    skipped: dict[str, str]
+    _alpha: float
+    _context: Context
+    _variance: VarianceFit | None = None
+    df: float | None = None
+    smallest_pvalue: float | None = None
+    autocorrelations: pd.Series | None = None
+    quantile_check: pd.DataFrame | None = None
+    copula_check: pd.DataFrame | None = None
+    shared_shocks: float | None = None
+
+    @property
+    def variance(self) -> dict[str, float] | None:
+        return None if self._variance is None else {"A": self._variance.a, "B": self._variance.b}
+
+    def _design_rows(self) -> dict[str, str]:
+        design = self._context.design
+        timing = f", with {design.timing} timing" if design.timing and design.n_treated > 1 else ""
+        rows = {"Clusters": f"{design.n_treated:,} treated and {counted(design.n_controls, 'control')}{timing}."}
+        rows["Sizes"] = "Not known."
+        if design.sizes is not None:
+            treated = design.sizes.index.isin(design.treated)
+            parts = (("Treated", design.sizes[treated]), ("Controls", design.sizes[~treated]))
+            rows["Sizes"] = " ".join(f"{name}: {_span(sizes)}." for name, sizes in parts if len(sizes))
+        rows["Leverage"] = (
+            f"{design.cluster} {self.leverage.idxmax()} holds {self.leverage.max():.0%} of the "
+            f"identifying variation; equal shares would be {1 / len(self.leverage):.1%}."
+        )
+        return rows
+
+    def _check_rows(self) -> dict[str, str]:
+        said = {}
+        if self.df is not None:
+            said["df"] = f"{self.df:.1f} for CR2. They do not reveal whether too few clusters are treated."
+        if self.smallest_pvalue is not None:
+            verdict = "is possible" if self.smallest_pvalue <= self._alpha else "can never reject"
+            said["smallest_pvalue"] = f"{self.smallest_pvalue:.2g} for ct: a test at level {self._alpha:g} {verdict}."
+        if self.autocorrelations is not None:
+            values = ", ".join(f"{value:.3f} at lag {lag}" for lag, value in self.autocorrelations.items())
+            said["autocorrelations"] = f"{values}. The cluster effects bias these downwards."
+        if (v := self._variance) is not None:
+            relative = np.mean(v.a + v.b / v.treated_size) / np.mean(v.a + v.b / v.size)
+            said["variance"] = (
+                f"A + B / M has A = {v.a:.3g} and B = {v.b:.3g}: a treated cluster's variance is "
+                f"{relative:.2f} times a control's."
+            )
+        if self.quantile_check is not None:
+            raw, rescaled = (" and ".join(map(figures.probability, self.quantile_check.loc[k, "pvalue"])) for k in ("raw", "rescaled"))
+            said["quantile_check"] = (
+                f"P-values that the 90th and 95th percentiles do not vary with size: {raw} before "
+                f"rescaling, {rescaled} after. Small ones after it speak against fp."
+            )
+        if self.copula_check is not None:
+            said["copula_check"] = " ".join(
+                f"{row.Index} rejects at most {row.worst_rate:.1%} over {row.copulas:.0f} copulas; "
+                f"corrected level {row.corrected_level:.3g}."
+                for row in self.copula_check.itertuples()
+            )
+        if self.shared_shocks is not None:
+            said["shared_shocks"] = f"P-value that the groups share none: {figures.probability(self.shared_shocks)}."
+        return {title: said.get(name) or f"Not run: {self.skipped[name]}" for name, title in _TITLES.items()}
+
+    def summary(self) -> Summary:
+        tables = [Table(list(rows.items()), "lp") for rows in (self._design_rows(), self._check_rows())]
+        return Summary("Diagnosis", tables, [*self._context.footer, f"Recommendation: {self.recommendation}"])
+
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """The controls' squared contrasts against their size, with the fitted ``A + B / M``."""
+        if (v := self._variance) is None:
+            raise DiDError(f"There is no plot of variance against size: {self.skipped['variance']}")
+        sizes = np.concatenate([v.size, v.treated_size])
+        grid = np.geomspace(sizes.min(), sizes.max(), 200)
+        return plots.variance_against_size(ax, v.size, v.errors**2, (grid, v.a + v.b / grid), v.treated_size)
+
+
+def _span(sizes: pd.Series) -> str:
+    low, median, high = (f"{v:,.0f}" if v >= 100 else f"{v:.3g}" for v in sizes.quantile([0, 0.5, 1]))
+    return low if low == high else f"{low} to {high}, median {median}"
+
+
+def _recommend(fit: Fit, alpha: float, groups: str | None, shocks: float | None) -> tuple[str | None, str]:
+    try:
+        method, reasons = get_method("auto").delegate(fit, alpha)
+    except DiDError as error:
+        return None, f"none. {error}"
+    if shocks is not None and shocks <= alpha and groups is not None:
+        among = fit.cluster_data([groups])[fit.cells.treated]
+        if among.duplicated().any():
+            method = get_method("conservative1" if fit.panel.size is None or fit.metric.kind != "wls" else "conservative2")
+            reasons = [f"Clusters in one {groups} share shocks, and so may the treated. Better still, fit again with cluster={groups!r}."]
+    elif fit.n_treated > 1:
+        reasons = [*reasons, "If the treated clusters may share shocks, report conservative1 as well."]
+    return method.name, f"{method.name}. {' '.join(reasons)} Assumption: {method.assumption[0].lower()}{method.assumption[1:]}."
+
+
+def diagnose(fit: Fit, groups: str | None, alpha: float, reps: int, seed: int, context: Context) -> Diagnosis:
+    fit.require_noise()
+    if groups is not None:
+        fit.cluster_data([groups])  # A bad column is an error, not a skipped check.
+    found, skipped = run_checks(fit, groups, alpha, reps, seed)
+    method, text = _recommend(fit, alpha, groups, found.get("shared_shocks"))
+    variance = found.pop("variance", None)
+    return Diagnosis(method, text, partial_leverage(fit), skipped, alpha, context, variance, **found)

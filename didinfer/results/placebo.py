@@ -1,0 +1,168 @@
+"""Rejection rates over placebo laws."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from didinfer.arrays import Floats, ratio
+from didinfer.errors import DiDError, check_choice, check_integer, check_number, counted
+from didinfer.reporting import figures, plots
+from didinfer.reporting.summary import Footnotes, Summary, Table
+from didinfer.results.context import Context, warning_line
+from didinfer.results.displayed import Displayed
+from didinfer.simulation.laws import Laws
+from didinfer.simulation.trials import Trials
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+POWER = 0.8
+_MULTIPLES = (0.25, 0.5, 0.75, 1, 1.25, 1.5, 2, 2.5, 3, 4, 6, 8)
+_CANNOT_SHOW = (
+    "What this cannot show: a permutation test such as ct passes on average by construction, so "
+    "read its rates by size; and random laws cannot reveal correlation among the really treated."
+)
+
+
+def effect_grid(effect: Any) -> tuple[tuple[float, ...], float | None]:
+    """Zero and the effects on the power curve; and the one that the table shows."""
+    if effect is None:
+        return (0.0,), None
+    given = np.ravel(effect).tolist()
+    for value in given or [None]:
+        check_number("effect", value)
+    if min(given) < 0 < max(given):
+        raise DiDError("The effects must all have one sign. Run placebo() once for each sign.")
+    effects = [given[0] * multiple for multiple in _MULTIPLES] if np.ndim(effect) == 0 else given
+    return tuple(sorted({0.0, *map(float, effects)}, key=abs)), float(max(given, key=abs))
+
+
+def describe_laws(laws: Laws, reps: int) -> str:
+    timing = "the real timing" if laws.copied else "one random date" if laws.together else "a random date each"
+    pool = f"{laws.cells.index.n_clusters:,} untreated clusters" + ", resampled" * laws.resample
+    text = f"{counted(reps, 'fake law')}, each on {laws.n_treated:,} of {pool}, with {timing}."
+    if laws.n_treated == 1 and not laws.resample:
+        distinct = laws.cells.index.n_clusters * len(laws.paths)
+        text += f" Only {distinct:,} laws are distinct, so the rates are coarser than their errors suggest."
+    return text
+
+
+def _rates(rejected: Floats) -> tuple[Floats, Floats]:
+    """Means over laws and the number of laws behind them, leaving out the failures."""
+    valid = (~np.isnan(rejected)).sum(axis=0)
+    return ratio(np.nansum(rejected, axis=0, dtype=float), valid, np.nan), valid
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Placebo(Displayed):
+    """How often each method rejects laws that have no effect, and laws given one."""
+
+    _trials: Trials
+    _labels: tuple[str, ...]
+    _effects: tuple[float, ...]
+    _effect: float | None
+    _alpha: float
+    _description: str
+    _context: Context
+
+    def to_frame(self) -> pd.DataFrame:
+        """By method: ``rejection_rate`` with no effect, its ``simulation_error``, and ``failures``.
+
+        With an effect, also ``power`` and the ``smallest_detectable`` effect at 80% power.
+        """
+        rate, valid = _rates(self._trials.rejected[:, :, 0])
+        columns = {
+            "rejection_rate": rate,
+            "simulation_error": np.sqrt(ratio(rate * (1 - rate), valid, np.nan)),
+            "laws": valid,
+            "failures": len(self._trials.rejected) - valid,
+        }
+        if self._effect is not None:
+            curve = self.power_curve()
+            columns["power"] = curve.loc[self._effect].to_numpy()
+            columns["smallest_detectable"] = np.array([_detectable(curve[label]) for label in curve])
+        return pd.DataFrame(columns, index=pd.Index(self._labels, name="method"))
+
+    def power_curve(self) -> pd.DataFrame:
+        """The rejection rate of each method (columns) against each effect."""
+        if self._effect is None:
+            raise DiDError("A power curve needs effect= in the call to placebo().")
+        index = pd.Index(self._effects, name="effect")
+        return pd.DataFrame(_rates(self._trials.rejected)[0].T, index=index, columns=list(self._labels))
+
+    def by_size(self, groups: int = 5) -> pd.DataFrame:
+        """Rates with no effect, in groups of laws by the mean size of their treated clusters.
+
+        The index is each group's median size.
+        """
+        check_integer("groups", groups, 2)
+        size = self._trials.size
+        known = size[~np.isnan(size)]
+        if not len(known) or np.ptp(known) <= 1e-9 * known.max():
+            raise DiDError("Rates by size need sizes that vary. Pass size= to from_formula.")
+        edges = np.quantile(known, np.arange(1, groups) / groups)
+        group = np.where(np.isnan(size), -1, np.searchsorted(edges, size, side="right" if edges[0] == known.max() else "left"))
+        members = [group == number for number in np.unique(group[group >= 0])]
+        index = pd.Index([np.median(size[member]) for member in members], name="treated_size")
+        rates = [_rates(self._trials.rejected[member, :, 0])[0] for member in members]
+        return pd.DataFrame(rates, index=index, columns=list(self._labels))
+
+    def _footnotes(self, label: str) -> list[str]:
+        trials = self._trials
+        notes = [warning_line(text) for text in trials.warnings.get(label, ())]
+        reasons = [reason for (name, reason), _ in trials.failures.most_common() if name == label]
+        chosen = [f"{choice} ({n:,})" for (name, choice), n in trials.choices.most_common() if name == label]
+        notes += [f"Commonest failure: {reason}" for reason in reasons[:1]]
+        return notes + [f"Chose {', '.join(chosen)}."] * bool(chosen)
+
+    def summary(self) -> Summary:
+        frame, footnotes = self.to_frame(), Footnotes()
+        columns: dict[str, list[Any]] = {
+            "Method": [f"{label} {footnotes.mark(self._footnotes(label))}".strip() for label in frame.index],
+            "Rejects": [*map(figures.percent, frame["rejection_rate"])],
+            "Sim. error": [*map(figures.percent, frame["simulation_error"])],
+        }
+        notes = [f"{self._description} A test of level {self._alpha:g} should reject {figures.percent(self._alpha)}."]
+        size = self._trials.size
+        if len(np.unique(size[~np.isnan(size)].round(6))) > 2:
+            thirds = self.by_size(3)
+            columns["Small"] = [*map(figures.percent, thirds.iloc[0])]
+            columns["Large"] = [*map(figures.percent, thirds.iloc[-1])]
+            notes.append("Small and Large: the third of laws with the smallest and largest treated clusters.")
+        if self._effect is not None:
+            decimals = figures.decimals_for(self._effects)
+            columns[f"Power at {self._effect:g}"] = [*map(figures.percent, frame["power"])]
+            columns["Detects"] = [figures.number(value, decimals) for value in frame["smallest_detectable"]]
+            notes.append(
+                f"Detects: the smallest effect found {POWER:.0%} of the time; blank if beyond "
+                f"{self._effects[-1]:g}. Power means little for a method that rejects too often."
+            )
+        columns["Failures"] = [*map(figures.count, frame["failures"])]
+        table = Table(list(zip(*columns.values())), "l" + "r" * (len(columns) - 1), list(columns))
+        return Summary("Placebo laws", [table], [*footnotes.lines, *notes, _CANNOT_SHOW, *self._context.footer])
+
+    def plot(self, kind: str = "rates", ax: Axes | None = None) -> Axes:
+        """The ``"rates"`` by method, the rates by treated ``"size"``, or the ``"power"`` curves."""
+        check_choice("kind", kind, ("rates", "size", "power"))
+        if kind == "size":
+            return plots.rates(ax, self.by_size(), self._alpha, "Size of the treated clusters", "Rejection rate")
+        if kind == "power":
+            return plots.rates(ax, self.power_curve(), POWER, "True effect", "Rejection rate")
+        frame = self.to_frame().dropna(subset="rejection_rate")
+        rate, margin = frame["rejection_rate"], 1.96 * frame["simulation_error"]
+        bars = pd.DataFrame({"estimate": rate, "lower": (rate - margin).clip(lower=0), "upper": rate + margin})
+        flagged = [bool(self._trials.warnings.get(label)) for label in frame.index]
+        return plots.intervals(ax, bars, flagged, self._alpha, "Rejection rate, with 95% simulation interval")
+
+
+def _detectable(power: pd.Series) -> float:
+    """Where the curve first reaches the target, by interpolation; NaN if it never does."""
+    reached = np.flatnonzero(power.to_numpy() >= POWER)
+    if not len(reached):
+        return np.nan
+    around = power.iloc[max(reached[0] - 1, 0) : reached[0] + 1]
+    return float(np.interp(POWER, around.to_numpy(), around.index))

@@ -1,0 +1,148 @@
+"""A table for a paper: models as columns, and a block of inference for each method."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from didinfer.errors import DiDError, check_number
+from didinfer.estimation.binary import LINKS
+from didinfer.inference.method import with_shared_options
+from didinfer.reporting import figures
+from didinfer.reporting.summary import Footnotes, Summary, Table
+from didinfer.results.comparison import Comparison, compare
+from didinfer.results.context import warning_line
+from didinfer.results.did import DiDResults, Method
+from didinfer.results.inference import Hypothesis
+from didinfer.results.model_summary import STAGGERED, dropped_notes
+
+
+def summary_table(
+    results: DiDResults | Sequence[DiDResults] | Mapping[str, DiDResults],
+    methods: Sequence[Method] | Method = ("auto",),
+    *,
+    labels: Mapping[str, str] | None = None,
+    digits: int | None = None,
+    caption: str | None = None,
+    notes: str | Sequence[str] = (),
+    stars: bool = False,
+    alpha: float = 0.05,
+    baseline: float | None = None,
+    latex_label: str | None = None,
+    **options: Any,
+) -> Summary:
+    """Estimates, then each method's intervals and p-values, then the counts.
+
+    Parameters
+    ----------
+    results
+        One model or several. The keys of a mapping head the columns.
+    methods
+        Names or `InferenceMethod` instances. Each takes those of `options` that it has.
+    labels : mapping, optional
+        Text to show for variables and methods.
+    digits : int, optional
+        Decimal places.
+    caption, notes
+        The title, and lines to add below the footnotes.
+    stars : bool
+        Mark p-values at or below 0.1, 0.05 and 0.01.
+    baseline : float, optional
+        For logit and probit models, also give each interval as a change from this probability.
+    latex_label : str, optional
+        The key for ``\\ref``.
+    """
+    models = _columns(results)
+    if latex_label is not None and not re.fullmatch(r"[A-Za-z0-9:._-]+", latex_label):
+        raise DiDError(f"latex_label may hold only letters, digits and : . _ -; got {latex_label!r}.")
+    if labels is not None and not isinstance(labels, Mapping):
+        raise DiDError("labels must map names to text. To head the columns, pass the results as a dict.")
+    if baseline is not None:
+        check_number("baseline", baseline, 0, 1)
+    shown, chosen = dict(labels or {}), with_shared_options(methods, options)
+    fits, footnotes = list(models.values()), Footnotes()
+    designs = [model._context.design for model in fits]
+    comparisons = [compare(chosen, model._fit, Hypothesis(alpha=alpha), model._context) for model in fits]
+    decimals = figures.decimals_for([model._fit.estimate for model in fits], digits)
+
+    def label(name: str | None) -> str:
+        return str(shown.get(name, name)) if name else ""
+
+    headers = [""] + [
+        f"{header} {footnotes.mark([*map(warning_line, m._warnings), *dropped_notes(d)])}".strip()
+        for (header, m), d in zip(models.items(), designs)
+    ]
+    rows: list[list[str]] = [["Outcome", *(label(design.outcome) for design in designs)]]
+    coefficients = [model._estimation.coefficients for model in fits]
+    for name in dict.fromkeys([*(d.treatment for d in designs), *(n for c in coefficients for n in c)]):
+        values = [found.get(name) for found in coefficients]
+        # A covariate on another scale must not round to nothing.
+        places = decimals if digits is not None else max(decimals, figures.decimals_for(values) - 1)
+        rows.append([label(name), *(figures.number(value, places) for value in values)])
+    breaks = []
+    for name in chosen:
+        breaks.append(len(rows))
+        rows += _method_rows(name, label(name), comparisons, footnotes, decimals, stars, baseline)
+    breaks.append(len(rows))
+    rows += [
+        ["Observations", *(figures.count(model.nobs) for model in fits)],
+        ["Clusters", *(figures.count(design.n_clusters) for design in designs)],
+        ["Treated clusters", *(figures.count(design.n_treated) for design in designs)],
+    ]
+    described = {
+        "Treatment": [label(design.treatment) for design in designs],
+        "Cluster": [label(design.cluster) for design in designs],
+        "Time": [label(design.time) or "none" for design in designs],
+        "Effects": [", ".join(map(label, design.effects)) for design in designs],
+        "Estimator": [model._estimation.label for model in fits],
+    }
+    rows += [[role, *values] for role, values in described.items() if len(set(values)) > 1]
+    common = [f"{role}: {values[0]}." for role, values in described.items() if len(set(values)) == 1]
+    key = [f"Parentheses hold {figures.coverage(alpha)} intervals."]
+    if baseline is not None:
+        key.append(f"Brackets give them as changes from a probability of {baseline:g}.")
+    key += ["* p <= 0.1, ** p <= 0.05, *** p <= 0.01."] * bool(stars)
+    lines = [*footnotes.lines, " ".join([*key, *common])]
+    lines += [STAGGERED] * any(design.timing == "staggered" for design in designs)
+    lines += [notes] if isinstance(notes, str) else map(str, notes)
+    return Summary(caption or "", [Table(rows, "l" + "c" * len(fits), headers, breaks)], lines, latex_label)
+
+
+def _columns(results: Any) -> dict[str, DiDResults]:
+    if isinstance(results, Mapping):
+        models = {str(header): model for header, model in results.items()}
+    else:
+        listed = results if isinstance(results, (list, tuple)) else [results]
+        models = {f"({number})": model for number, model in enumerate(listed, 1)}
+    if not models or not all(isinstance(model, DiDResults) for model in models.values()):
+        raise DiDError("summary_table needs one or more results of DiD.from_formula.")
+    return models
+
+
+def _method_rows(
+    name: str,
+    title: str,
+    comparisons: list[Comparison],
+    footnotes: Footnotes,
+    decimals: int,
+    stars: bool,
+    baseline: float | None,
+) -> list[list[str]]:
+    rows: dict[str, list[str]] = {key: [""] * len(comparisons) for key in ("chosen", "own estimate", title, "probability", "p-value")}
+    for column, comparison in enumerate(comparisons):
+        if name in comparison.undefined:
+            rows[title][column] = f"undefined {footnotes.mark([comparison.undefined[name]])}"
+            continue
+        result, marks = comparison.results[name], footnotes.mark(comparison._footnotes(name))
+        rows[title][column] = figures.pair(*result.conf_int(), decimals)
+        rows["p-value"][column] = figures.Figure(f"{figures.probability(result.pvalue, stars)} {marks}".strip())
+        if result.method != name.split("(")[0]:
+            rows["chosen"][column] = result.method
+        if comparison._has_own_estimate(name):
+            rows["own estimate"][column] = figures.number(result.estimate, decimals)
+        if baseline is not None and result._context.first_step in LINKS:
+            _, lower, upper = result.probability_change(baseline)
+            rows["probability"][column] = figures.pair(lower, upper, max(decimals, 3), "[]")
+    order = (title, "probability", "p-value", "own estimate", "chosen")
+    return [[key, *rows[key]] for key in order if any(rows[key])]

@@ -1,0 +1,47 @@
+import os
+from pathlib import Path
+
+import matplotlib
+import pandas as pd
+import pytest
+from hypothesis import HealthCheck, settings
+
+from didinfer.inference import method
+
+matplotlib.use("Agg")
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, max_examples=6, database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+DATA = Path(os.environ.get("DIDINFER_DATA", Path(__file__).parents[2] / "shared" / "data"))
+
+
+@pytest.fixture(scope="session")
+def public():
+    """Reads one of the public data sets that docs/replication.md names."""
+
+    def read(name):
+        path = DATA / f"{name}.csv"
+        if not path.exists():
+            pytest.skip(f"{name}.csv is not in $DIDINFER_DATA")
+        return pd.read_csv(path)
+
+    return read
+
+
+@pytest.fixture(scope="session")
+def organ():
+    from causaldata import organ_donations
+
+    frame = organ_donations.load_pandas().data
+    return frame.assign(treat=(frame.State == "California") & (frame.Quarter_Num >= 4))
+
+
+@pytest.fixture(autouse=True)
+def _forget_methods_that_a_test_defines():
+    before = dict(method._REGISTRY)
+    yield
+    method._REGISTRY.clear()
+    method._REGISTRY.update(before)
