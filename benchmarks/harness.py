@@ -71,7 +71,9 @@ def rejections(
     return np.array(rows, dtype=float)
 
 
-def in_parallel(function: Callable[..., Any], tasks: Sequence[tuple[Any, ...]], n_jobs: int) -> list[Any]:
+def in_parallel(
+    function: Callable[..., Any], tasks: Sequence[tuple[Any, ...]], n_jobs: int
+) -> list[Any]:
     jobs = (joblib.delayed(function)(*task) for task in tasks)
     done = joblib.Parallel(n_jobs, return_as="generator")(jobs)
     return list(tqdm(done, total=len(tasks), delay=5, disable=None))

@@ -68,7 +68,9 @@ class DiD:
         -------
         DiDResults
         """
-        estimator = Estimator(first_step, effects, gls if gls is None or isinstance(gls, GLS) else GLS(gls))
+        estimator = Estimator(
+            first_step, effects, gls if gls is None or isinstance(gls, GLS) else GLS(gls)
+        )
         outcome, regressors, effect_texts = split_formula(formula)
         lazy = as_lazy(data)
         source = Table.snapshot(data) if lazy is None else lazy
@@ -77,7 +79,9 @@ class DiD:
         notes: list[str] = []
         sample: Sample | None = None
         if isinstance(source, Table):
-            cells, sample, dropped = read_sample(source, terms, roles, capture_context(1) or {}, notes)
+            cells, sample, dropped = read_sample(
+                source, terms, roles, capture_context(1) or {}, notes
+            )
         else:
             cells, dropped = read_lazy(source, terms, roles)
         # A random effect does not fit a lone row exactly, so such rows still inform.

@@ -49,7 +49,9 @@ def _treatment(n_units: int, n_periods: int, starts: Sequence[int] | Ints) -> Fl
 def _frame(treat: Floats, y: Floats, **more: Any) -> pd.DataFrame:
     unit, period = np.indices(treat.shape)
     columns = {"unit": unit, "period": period + 1, "treat": treat, "y": y, **more}
-    return pd.DataFrame({name: np.broadcast_to(v, treat.shape).ravel() for name, v in columns.items()})
+    return pd.DataFrame(
+        {name: np.broadcast_to(v, treat.shape).ravel() for name, v in columns.items()}
+    )
 
 
 def panel(
@@ -161,7 +163,9 @@ def bertrand_duflo_mullainathan(
     noise = processes.stationary(rng, (n_units, n_periods), rho)
     if white_noise:
         variance = (processes.autoregress(np.eye(1, 2000), rho) ** 2).sum()
-        noise += np.sqrt(variance * white_noise / (1 - white_noise)) * rng.standard_normal(treat.shape)
+        noise += np.sqrt(variance * white_noise / (1 - white_noise)) * rng.standard_normal(
+            treat.shape
+        )
     return _frame(treat, effect * treat + scale * noise)
 
 
@@ -191,13 +195,21 @@ def pustejovsky_tipton(
         for share in (sum(shares), shares[1])
     )
     policies = {2: treat - third, 3: third}
-    slopes = np.sqrt(effect_variance) * rng.multivariate_normal([0, 0], [[1, 0.9], [0.9, 1]], n_units)
-    mean = np.sqrt(icc) * rng.standard_normal((n_units, 1)) + slopes[:, :1] * policies[2] + slopes[:, 1:] * third
+    slopes = np.sqrt(effect_variance) * rng.multivariate_normal(
+        [0, 0], [[1, 0.9], [0.9, 1]], n_units
+    )
+    mean = (
+        np.sqrt(icc) * rng.standard_normal((n_units, 1))
+        + slopes[:, :1] * policies[2]
+        + slopes[:, 1:] * third
+    )
     common, *own = np.sqrt(1 - icc) * rng.standard_normal((4, *treat.shape))
     frames = []
     for outcome, noise in enumerate(own, 1):
         y = mean + np.sqrt(outcome_correlation) * common + np.sqrt(1 - outcome_correlation) * noise
-        columns = {f"treat{p}_{k}": on * (k == outcome) for p, on in policies.items() for k in (1, 2, 3)}
+        columns = {
+            f"treat{p}_{k}": on * (k == outcome) for p, on in policies.items() for k in (1, 2, 3)
+        }
         frames.append(_frame(treat, y, outcome=outcome, **columns))
     return pd.concat(frames, ignore_index=True)
 
@@ -219,7 +231,9 @@ def alvarez_ferman(
     """
     check_integer("n_treated", n_treated)
     if n_treated > group_size:
-        raise DiDError(f"The treated units lie in one group, so n_treated cannot exceed {group_size}.")
+        raise DiDError(
+            f"The treated units lie in one group, so n_treated cannot exceed {group_size}."
+        )
     fixed, rng, n_units = _generator(design_seed), _generator(seed), n_groups * group_size
     size = np.round(75_000 * np.exp(0.25 * fixed.standard_normal((n_units, 1))))
     group = np.repeat(np.arange(n_groups), group_size)
@@ -231,4 +245,6 @@ def alvarez_ferman(
     change += np.sqrt(1.871e-4) * mix @ rng.standard_normal((12, 1))
     treat = _treatment(n_units, 2, [2] * n_treated)
     industries = {f"industry_{k + 1}": mix[:, [k]] for k in range(12)}
-    return _frame(treat, effect * treat + change * [0, 1], size=size, group=group[:, None], **industries)
+    return _frame(
+        treat, effect * treat + change * [0, 1], size=size, group=group[:, None], **industries
+    )

@@ -38,11 +38,15 @@ def restore(version: int, state: dict[str, Any]) -> Any:
     from didinfer.results.did import DiDResults
 
     if version > VERSION:
-        raise DiDError(f"These results are stored in format {version}. Upgrade didinfer to open them.")
+        raise DiDError(
+            f"These results are stored in format {version}. Upgrade didinfer to open them."
+        )
     options, cells, rows = state["estimator"], state["cells"], state["sample"]
     estimator = Estimator(**options | {"gls": options["gls"] and GLS(**options["gls"])})
     effects = tuple(Effect(**effect) for effect in cells["index"]["effects"])
     index = CellIndex(**cells["index"] | {"effects": effects})
     sample = None if rows is None else Sample(**rows | {"table": Table(rows["table"])})
     estimation = Estimation(estimator, Cells(**cells | {"index": index}), sample)
-    return DiDResults(estimation, state["formula"], state["dropped"], state["notes"], state["warnings"])
+    return DiDResults(
+        estimation, state["formula"], state["dropped"], state["notes"], state["warnings"]
+    )

@@ -10,7 +10,11 @@ from didinfer.inference import method
 
 matplotlib.use("Agg")
 settings.register_profile(
-    "seeded", derandomize=True, deadline=None, max_examples=6, database=None,
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    max_examples=6,
+    database=None,
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")

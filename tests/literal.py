@@ -21,7 +21,15 @@ def dummies(frame, effects):
 class Regression:
     """Generalised least squares on every row and every dummy."""
 
-    def __init__(self, frame, regressors=("d", "x", "z"), effects=("unit", "year"), weights=None, cluster="unit", covariance=None):
+    def __init__(
+        self,
+        frame,
+        regressors=("d", "x", "z"),
+        effects=("unit", "year"),
+        weights=None,
+        cluster="unit",
+        covariance=None,
+    ):
         self.frame, self.k, self.names = frame, len(regressors), list(regressors)
         self.effects = dummies(frame, effects)
         self.X = np.hstack([frame[self.names].to_numpy(float), self.effects])
@@ -34,7 +42,9 @@ class Regression:
         self.groups = list(frame.groupby(cluster).indices.values())
 
     def net(self, values, columns):
-        return values - columns @ np.linalg.solve(columns.T @ self.W @ columns, columns.T @ self.W @ values)
+        return values - columns @ np.linalg.solve(
+            columns.T @ self.W @ columns, columns.T @ self.W @ values
+        )
 
     def cr0(self, resid=None):
         weighted = self.W @ (self.e if resid is None else resid)
@@ -52,7 +62,9 @@ class Regression:
             root = linalg.cholesky(phi[np.ix_(g, g)])
             values, vectors = np.linalg.eigh(root @ maker[g] @ phi @ maker[g].T @ root.T)
             kept = values > 1e-11 * values.max()
-            adjustment = root.T @ (vectors[:, kept] / np.sqrt(values[kept])) @ vectors[:, kept].T @ root
+            adjustment = (
+                root.T @ (vectors[:, kept] / np.sqrt(values[kept])) @ vectors[:, kept].T @ root
+            )
             scores.append(self.e[g] @ adjustment @ direction[g])
             ps.append(maker[g].T @ adjustment @ direction[g])
         standard = linalg.fractional_matrix_power(sum(p.T @ phi @ p for p in ps), -0.5).real
@@ -77,7 +89,11 @@ class FewTreated:
         grouped = model.frame.assign(mass=model.w, square=model.w**2).groupby(["unit", "year"])
         self.weight = grouped.mass.sum().unstack().to_numpy()
         self.d = grouped.d.first().unstack().to_numpy()
-        self.size = grouped[size].sum().unstack().to_numpy() if size else self.weight**2 / grouped.square.sum().unstack().to_numpy()
+        self.size = (
+            grouped[size].sum().unstack().to_numpy()
+            if size
+            else self.weight**2 / grouped.square.sum().unstack().to_numpy()
+        )
         self.e = model.cell_means(model.e)
         self.dt = model.cell_means(model.net(model.X[:, 0], model.effects))
         self.treated = [j for j, row in enumerate(self.d) if np.nanmax(row) > np.nanmin(row)]
@@ -89,7 +105,10 @@ class FewTreated:
         both = ~np.isnan(self.d[j] + self.d[i])
         w, own = self.weight[j, both], np.vander(np.flatnonzero(both), 1 + self.trend)
         root = np.sqrt(w)
-        dd = self.d[j, both] - own @ np.linalg.lstsq(own * root[:, None], self.d[j, both] * root, rcond=None)[0]
+        dd = (
+            self.d[j, both]
+            - own @ np.linalg.lstsq(own * root[:, None], self.d[j, both] * root, rcond=None)[0]
+        )
         vector = np.zeros(len(both))
         vector[both] = w * dd
         return vector, w @ dd**2
@@ -118,7 +137,12 @@ class FewTreated:
     def permutation(self, null):
         """The actual statistic, and that of every other assignment."""
         r = self.e + (self.model.beta[0] - null) * self.dt
-        table = {(j, i): self.apply(j, i, r) for j in self.treated for i in range(len(r)) if self.rho(j, i) is not None}
+        table = {
+            (j, i): self.apply(j, i, r)
+            for j in self.treated
+            for i in range(len(r))
+            if self.rho(j, i) is not None
+        }
         totals = {
             donors: sum(table[pair] for pair in zip(self.treated, donors))
             for donors in itertools.permutations(range(len(r)), len(self.treated))
@@ -138,4 +162,6 @@ def pvalue(statistic, draws, tails="symmetric", alternative="two-sided"):
     upper, lower = tail(statistic, draws), tail(-statistic, -draws)
     if alternative != "two-sided":
         return upper if alternative == "greater" else lower
-    return tail(abs(statistic), abs(draws)) if tails == "symmetric" else min(1, 2 * min(upper, lower))
+    return (
+        tail(abs(statistic), abs(draws)) if tails == "symmetric" else min(1, 2 * min(upper, lower))
+    )

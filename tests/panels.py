@@ -14,14 +14,20 @@ def make(starts=(3,), units=12, years=6, rows=(1, 1), holes=0.0, people=False, s
     `x` varies by row and `z` by cell. `w` varies by row, `w_unit` by unit, `w_person` by person.
     """
     rng = np.random.default_rng(seed)
-    cells = pd.DataFrame([(u, t) for u in range(units) for t in range(years)], columns=["unit", "t"])
+    cells = pd.DataFrame(
+        [(u, t) for u in range(units) for t in range(years)], columns=["unit", "t"]
+    )
     start = np.array([*starts, *[years] * (units - len(starts))])
     cells["d"] = 1.0 * (cells.t >= start[cells.unit])
     cells["z"] = rng.normal(size=len(cells)) + 0.5 * cells.d
     cells["shock"] = rng.normal(size=(units, years)).cumsum(axis=1).ravel() * 0.3
     cells["n"] = rng.integers(20, 200, units)[cells.unit] + rng.integers(0, 10, len(cells))
     cells = cells[(rng.random(len(cells)) >= holes) | (abs(cells.t - start[cells.unit] + 0.5) < 1)]
-    counts = rng.integers(rows[0], rows[1] + 1, units)[cells.unit] if people else rng.integers(rows[0], rows[1] + 1, len(cells))
+    counts = (
+        rng.integers(rows[0], rows[1] + 1, units)[cells.unit]
+        if people
+        else rng.integers(rows[0], rows[1] + 1, len(cells))
+    )
     frame = cells.loc[cells.index.repeat(counts)].reset_index(drop=True)
     frame["person"] = frame.unit * 1000 + frame.groupby(["unit", "t"]).cumcount()
     frame["year"] = 2000 + frame.t

@@ -23,7 +23,12 @@ DESIGNS = {
     "dose that switches off": ({"starts": (2, 3), "units": 14}, {}),
     "trends": ({"starts": (2, 3), "units": 14}, {}),
 }
-TESTS = [("symmetric", "two-sided"), ("equal", "two-sided"), ("symmetric", "greater"), ("symmetric", "less")]
+TESTS = [
+    ("symmetric", "two-sided"),
+    ("equal", "two-sided"),
+    ("symmetric", "greater"),
+    ("symmetric", "less"),
+]
 
 
 def both(name):
@@ -35,7 +40,9 @@ def both(name):
     effects = ["unit[year]" if name == "trends" else "unit", "year"]
     size = None if "rows" in shape else "n"
     results = fit(frame, f"y ~ d + x + z | {' + '.join(effects)}", size=size, **options)
-    return results, FewTreated(Regression(frame, effects=effects, **options), size, name == "trends")
+    return results, FewTreated(
+        Regression(frame, effects=effects, **options), size, name == "trends"
+    )
 
 
 @pytest.mark.parametrize("name", DESIGNS)
@@ -43,10 +50,15 @@ def test_permutation_test_and_its_interval(name):
     results, slow = both(name)
     for tails, alternative in TESTS:
         found = results.infer("ct", tails=tails, alternative=alternative, alpha=0.2, null=0.1)
-        assert found.pvalue == pytest.approx(literal.pvalue(*slow.permutation(0.1), tails, alternative))
+        assert found.pvalue == pytest.approx(
+            literal.pvalue(*slow.permutation(0.1), tails, alternative)
+        )
         for end, outward in zip(found.conf_int(), (-1e-6, 1e-6)):
             if np.isfinite(end):
-                inside, outside = (literal.pvalue(*slow.permutation(end + step), tails, alternative) for step in (-outward, outward))
+                inside, outside = (
+                    literal.pvalue(*slow.permutation(end + step), tails, alternative)
+                    for step in (-outward, outward)
+                )
                 assert outside <= 0.2 < inside
 
 
@@ -62,7 +74,9 @@ def test_draws_from_the_controls(name):
         for tails, alternative in TESTS:
             found = results.infer(method, variant="controls", tails=tails, alternative=alternative)
             assert_allclose(np.sort(found.draws), np.sort(draws), atol=1e-9)
-            assert found.pvalue == pytest.approx(literal.pvalue(found.estimate, draws, tails, alternative))
+            assert found.pvalue == pytest.approx(
+                literal.pvalue(found.estimate, draws, tails, alternative)
+            )
 
 
 def test_random_permutations_agree_with_the_enumeration():
@@ -116,7 +130,11 @@ def test_variance_model_can_restate_the_default(variant):
     default = results.infer("fp", variant=variant)
     assert default.details["A"] > 0 < default.details["B"]
     for model in ("I(1 / n)", "~ I(1 / size)", lambda c: pd.DataFrame({"A": 1.0, "B": 1 / c["n"]})):
-        assert_allclose(results.infer("fp", variant=variant, variance_model=model).draws, default.draws, atol=1e-9)
+        assert_allclose(
+            results.infer("fp", variant=variant, variance_model=model).draws,
+            default.draws,
+            atol=1e-9,
+        )
     assert fit(frame).infer("fp", variant=variant, variance_model="0 + C(region)").pvalue > 0
     with pytest.raises(DiDError, match="not positive"):
         results.infer("fp", variant=variant, variance_model=lambda c: c["n"] - 100)
@@ -127,7 +145,9 @@ def test_rotating_panels_keep_the_scale_of_the_estimate():
     frame = make((3,), units=200, rows=(2, 2))
     frame["person"] = frame.unit * 100 + frame.t + frame.person % 2
     results = fit(frame, "y ~ d | person + year", cluster="unit")
-    controls, permutation = (np.ptp(results.infer("ct", variant=v).conf_int()) for v in ("controls", "permutation"))
+    controls, permutation = (
+        np.ptp(results.infer("ct", variant=v).conf_int()) for v in ("controls", "permutation")
+    )
     assert controls == pytest.approx(permutation, rel=0.05)
 
 
@@ -135,7 +155,9 @@ def test_rotating_panels_keep_the_scale_of_the_estimate():
 def test_conservative1_adds_rank_by_rank(name):
     results, slow = both(name)
     tables = [slow.rescaled(j, slow.e) for j in slow.treated]
-    absolute, signed = (np.sum([np.sort(turn(t)) for t in tables], axis=0) for turn in (np.abs, np.positive))
+    absolute, signed = (
+        np.sum([np.sort(turn(t)) for t in tables], axis=0) for turn in (np.abs, np.positive)
+    )
     found = results.infer("conservative1", alpha=0.25, null=0.2)
     assert found.pvalue == pytest.approx(literal.pvalue(found.estimate - 0.2, absolute))
     assert_allclose(np.ptp(found.conf_int()) / 2, absolute[-int(0.25 * (len(absolute) + 1))])
@@ -154,15 +176,25 @@ def test_conservative1_is_no_narrower_than_any_cohort_allows_when_donors_differ(
 def test_conservative2_pools_each_cohort(starts):
     frame = make(starts, units=24)
     beta = Regression(frame).beta
-    frame2 = frame.assign(y=frame.y - beta[1] * frame.x - beta[2] * frame.z, m=frame.groupby("unit").n.transform("min"))
+    frame2 = frame.assign(
+        y=frame.y - beta[1] * frame.x - beta[2] * frame.z,
+        m=frame.groupby("unit").n.transform("min"),
+    )
     weighted = Regression(frame2, ["d"], weights="m")
     slow, total = FewTreated(weighted, "m"), 0
     for start in set(starts):
         cohort, sizes = np.flatnonzero(np.array(starts) == start), slow.size[slow.controls, 0]
-        errors = np.array([slow.apply(cohort[0], i, slow.e) for i in slow.controls]) / slow.share[cohort[0]]
+        errors = (
+            np.array([slow.apply(cohort[0], i, slow.e) for i in slow.controls])
+            / slow.share[cohort[0]]
+        )
         a, b = optimize.nnls(np.column_stack([np.ones(21), 1 / sizes]), errors**2)[0]
         pooled = np.sqrt(a + b / slow.size[cohort, 0].sum())
-        total += sum(slow.share[j] for j in cohort) * pooled * np.sort(abs(errors) / np.sqrt(a + b / sizes))
+        total += (
+            sum(slow.share[j] for j in cohort)
+            * pooled
+            * np.sort(abs(errors) / np.sqrt(a + b / sizes))
+        )
     found = fit(frame, size="n").infer("conservative2", alpha=0.1)
     assert_allclose(found.conf_int(), weighted.beta[0] + np.array([-1, 1]) * total[-2])
     assert "own" in found.summary().as_text()
@@ -175,13 +207,22 @@ def test_mht_projects_the_set_where_nothing_is_rejected(correction, weights):
     model = Regression(frame, weights=weights)
     slow = FewTreated(model, "n")
     net = frame.y - frame[["x", "z"]] @ model.beta[1:3]
-    design, used = pd.get_dummies(frame[["year", "unit"]].astype(str)).to_numpy(float), (frame.unit > 2).to_numpy()
+    design, used = (
+        pd.get_dummies(frame[["year", "unit"]].astype(str)).to_numpy(float),
+        (frame.unit > 2).to_numpy(),
+    )
     root = np.sqrt(model.w[used])
     effects = np.linalg.lstsq(design[used] * root[:, None], net[used] * root, rcond=None)[0]
     resid = model.cell_means(net - design @ effects)
     tables = [np.sort(abs(slow.rescaled(j, resid))) for j in slow.treated]
     ranks = np.arange(1, 4)
-    levels = {"bonferroni": [1 / 3] * 3, "holm": [1 / 3] * 3, "hochberg": 1 / ranks, "bh": ranks / 3, "by": ranks / 3 / (11 / 6)}
+    levels = {
+        "bonferroni": [1 / 3] * 3,
+        "holm": [1 / 3] * 3,
+        "hochberg": 1 / ranks,
+        "bh": ranks / 3,
+        "by": ranks / 3 / (11 / 6),
+    }
     reach = max(
         sum(table[-int(alpha * level * 61)] for table, level in zip(tables, order))
         for order in itertools.permutations(levels[correction])
@@ -195,7 +236,9 @@ def test_mht_projects_the_set_where_nothing_is_rejected(correction, weights):
     if correction in ("bh", "by"):
         assert_allclose(clusters["adjusted"], stats.false_discovery_control(raw, method=correction))
     else:
-        assert_allclose(clusters["adjusted"].min(), min(1, (np.sort(raw) / np.sort(levels[correction])).min()))
+        assert_allclose(
+            clusters["adjusted"].min(), min(1, (np.sort(raw) / np.sort(levels[correction])).min())
+        )
 
 
 def test_mht_with_the_users_weights():
@@ -211,17 +254,33 @@ def test_parametric_bootstrap_fits_the_kernels_to_the_controls_products():
     frame["y"] += np.random.default_rng(0).normal(size=(15, 6))[frame.group, frame.t]
     slow, units = FewTreated(Regression(frame), "n"), frame.groupby("unit").first()
     errors = np.array([slow.apply(0, i, slow.e) for i in range(45)]) * 3
-    apart = np.hypot(*(units[c].to_numpy()[:, None] - units[c].to_numpy() for c in ("east", "north")))
+    apart = np.hypot(
+        *(units[c].to_numpy()[:, None] - units[c].to_numpy() for c in ("east", "north"))
+    )
     own = np.exp(-apart)
-    kernels = [np.eye(45), np.diag([slow.z(0, i) for i in range(45)]), 1.0 * (units.group.to_numpy()[:, None] == units.group.to_numpy()), np.maximum(0, 1 - apart / 4), own]
+    kernels = [
+        np.eye(45),
+        np.diag([slow.z(0, i) for i in range(45)]),
+        1.0 * (units.group.to_numpy()[:, None] == units.group.to_numpy()),
+        np.maximum(0, 1 - apart / 4),
+        own,
+    ]
     pairs = tuple(3 + side for side in np.triu_indices(42))
-    found = optimize.nnls(np.column_stack([k[pairs] for k in kernels]), np.outer(errors, errors)[pairs])[0]
+    found = optimize.nnls(
+        np.column_stack([k[pairs] for k in kernels]), np.outer(errors, errors)[pairs]
+    )[0]
     loading = np.array([1 / 3] * 3 + [-1 / 42] * 42)
     result = fit(frame, size="n").infer(
-        "parametric_bootstrap", groups="group", coordinates=["east", "north"], cutoff=4, matrices=pd.DataFrame(own).iloc[::-1]
+        "parametric_bootstrap",
+        groups="group",
+        coordinates=["east", "north"],
+        cutoff=4,
+        matrices=pd.DataFrame(own).iloc[::-1],
     )
     assert found[2] > 0
-    assert_allclose(result.std_error**2, loading @ np.tensordot(found, kernels, 1) @ loading, rtol=1e-7)
+    assert_allclose(
+        result.std_error**2, loading @ np.tensordot(found, kernels, 1) @ loading, rtol=1e-7
+    )
     assert result.df is None
 
 
@@ -237,7 +296,15 @@ def test_andrews_works_with_one_control():
 
 @pytest.mark.parametrize(
     ("method", "options", "controls"),
-    [("ct", {}, 19), ("ct", {"tails": "equal"}, 39), ("ct", {"variant": "controls"}, 19), ("fp", {"variant": "controls"}, 19), ("conservative1", {}, 19), ("conservative2", {}, 19), ("mht", {}, 19)],
+    [
+        ("ct", {}, 19),
+        ("ct", {"tails": "equal"}, 39),
+        ("ct", {"variant": "controls"}, 19),
+        ("fp", {"variant": "controls"}, 19),
+        ("conservative1", {}, 19),
+        ("conservative2", {}, 19),
+        ("mht", {}, 19),
+    ],
 )
 def test_too_few_controls_give_an_unbounded_interval_and_a_note(method, options, controls):
     short = fit(make(units=controls), "y ~ d | unit + year", size="n").infer(method, **options)

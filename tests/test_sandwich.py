@@ -25,7 +25,11 @@ DESIGNS = {
     "people": ({"rows": (2, 4), "people": True, "holes": 0.1}, "person + year", None),
     "people, their weights": ({"rows": (5, 7), "people": True}, "person + year", "w_person"),
     "people, row weights": ({"rows": (2, 4), "people": True}, "person + unit + year", "w"),
-    "two nested effects": ({"rows": (2, 4), "people": True}, "person + unit[year] + year", "w_person"),
+    "two nested effects": (
+        {"rows": (2, 4), "people": True},
+        "person + unit[year] + year",
+        "w_person",
+    ),
     "no nested effect": ({"rows": (1, 3)}, "region + year", "w"),
     "one effect": ({"rows": (1, 3)}, "unit", None),
 }
@@ -55,7 +59,9 @@ def test_fit_and_simple_covariances_equal_dummy_regression(name):
     for method, (covariance, df) in expected.items():
         for position, term in enumerate("dxz"):
             found = results.infer(method, term=term)
-            assert_allclose([found.std_error**2, found.df], [covariance[position, position], df], rtol=1e-8)
+            assert_allclose(
+                [found.std_error**2, found.df], [covariance[position, position], df], rtol=1e-8
+            )
 
 
 @pytest.mark.parametrize("starts", [STARTS, (3,)], ids=["five treated", "one treated"])
@@ -108,13 +114,22 @@ def test_cr2_keeps_its_digits_when_one_cluster_has_nearly_all_the_leverage():
     assert_allclose([found.std_error**2, found.df], [variance[0, 0], df], rtol=1e-6)
 
 
-@pytest.mark.parametrize("name", ["panel", "weighted cross-sections", "weighted trends", "people", "region by year"])
+@pytest.mark.parametrize(
+    "name", ["panel", "weighted cross-sections", "weighted trends", "people", "region by year"]
+)
 def test_cr3_equals_deleting_each_cluster(name):
     results, dense = both(name)
     _, effects, weights = DESIGNS[name]
     frame = dense.frame
-    without = [Regression(frame[frame.unit != unit], effects=effects.split(" + "), weights=weights).beta[0] for unit in range(12)]
-    assert_allclose(results.infer("cr3").std_error ** 2, 11 / 12 * np.sum((without - dense.beta[0]) ** 2), rtol=1e-8)
+    without = [
+        Regression(frame[frame.unit != unit], effects=effects.split(" + "), weights=weights).beta[0]
+        for unit in range(12)
+    ]
+    assert_allclose(
+        results.infer("cr3").std_error ** 2,
+        11 / 12 * np.sum((without - dense.beta[0]) ** 2),
+        rtol=1e-8,
+    )
 
 
 def test_the_jackknife_is_undefined_with_one_treated_cluster():
@@ -134,7 +149,11 @@ def test_cluster_matches_pyfixest(name, singleton):
     formula = f"y ~ d + x + z | {effects}"
     peer = pyfixest.feols(formula, frame, vcov={"CRV1": "unit"}, weights=weights, fixef_tol=1e-12)
     found = fit(frame, formula, weights=weights, cluster="unit").infer("cluster")
-    assert_allclose([found.estimate, found.std_error, found.pvalue, *found.conf_int()], peer.tidy().loc["d"].iloc[[0, 1, 3, 4, 5]], rtol=1e-6)
+    assert_allclose(
+        [found.estimate, found.std_error, found.pvalue, *found.conf_int()],
+        peer.tidy().loc["d"].iloc[[0, 1, 3, 4, 5]],
+        rtol=1e-6,
+    )
 
 
 @pytest.mark.parametrize("rows", [(1, 1), (2, 5)])
@@ -144,7 +163,9 @@ def test_overriding_the_cluster(cluster, rows):
     dense = Regression(frame, weights="w", cluster=cluster.split("^"))
     results = fit(frame, weights="w")
     found = results.infer("cr0", cluster=cluster)
-    assert_allclose([found.std_error**2, found.df], [dense.cr0()[0, 0], len(dense.groups) - 1], rtol=1e-8)
+    assert_allclose(
+        [found.std_error**2, found.df], [dense.cr0()[0, 0], len(dense.groups) - 1], rtol=1e-8
+    )
     variance, df = dense.cr2([1, 0, 0])
     found = results.infer("cr2", cluster=cluster)
     assert_allclose([found.std_error**2, found.df], [variance[0, 0], df], rtol=1e-7)
@@ -167,10 +188,17 @@ def test_kiefer_uses_one_covariance_of_the_periods():
 def test_conley_weighs_pairs_by_distance(kernel, globe):
     frame = make(STARTS, rows=(1, 3)).assign(lat=lambda f: 40 + f.north, lon=lambda f: f.east)
     dense, east, north = Regression(frame), frame.east.to_numpy(), frame.north.to_numpy()
-    apart, cutoff, columns = np.hypot(east[:, None] - east, north[:, None] - north), 3.0, ["east", "north"]
+    apart, cutoff, columns = (
+        np.hypot(east[:, None] - east, north[:, None] - north),
+        3.0,
+        ["east", "north"],
+    )
     if globe:
         lat, lon = np.radians(40 + north), np.radians(east)
-        half = np.sin((lat[:, None] - lat) / 2) ** 2 + np.outer(np.cos(lat), np.cos(lat)) * np.sin((lon[:, None] - lon) / 2) ** 2
+        half = (
+            np.sin((lat[:, None] - lat) / 2) ** 2
+            + np.outer(np.cos(lat), np.cos(lat)) * np.sin((lon[:, None] - lon) / 2) ** 2
+        )
         apart, cutoff, columns = 2 * 6371.0088 * np.arcsin(np.sqrt(half)), 300.0, ["lon", "lat"]
     near = (apart <= cutoff) * (1 - apart / cutoff * (kernel == "bartlett"))
     scores = dense.X @ dense.M[0] * dense.e
@@ -207,7 +235,9 @@ def test_many_treated_clusters_draw_none():
 
 
 def test_undefined_joint_tests_say_why():
-    frame = make((3, 3), units=5).assign(d0=lambda f: f.d * (f.unit == 0), d1=lambda f: f.d * (f.unit == 1))
+    frame = make((3, 3), units=5).assign(
+        d0=lambda f: f.d * (f.unit == 0), d1=lambda f: f.d * (f.unit == 1)
+    )
     with pytest.raises(DiDError, match="singular"):
         fit(frame, "y ~ d0 + d1 | unit + year").wald_test("d0 = 0, d1 = 0")
     frame = make((2, 3), units=8, years=12)
@@ -217,7 +247,10 @@ def test_undefined_joint_tests_say_why():
 
 
 def test_constraints_as_text_or_matrix():
-    results = fit(make(STARTS, rows=(3, 5)).assign(g=lambda f: f.person % 3), "y ~ d + C(g) + np.abs(x) | unit + year")
+    results = fit(
+        make(STARTS, rows=(3, 5)).assign(g=lambda f: f.person % 3),
+        "y ~ d + C(g) + np.abs(x) | unit + year",
+    )
     text = results.wald_test("C(g)[T.1] = C(g)[T.2], `np.abs(x)` = 0.5")
     matrix = results.wald_test(([[0, 1, -1, 0], [0, 0, 0, 1]], [0, 0.5]))
     assert_allclose(text.statistic, matrix.statistic)

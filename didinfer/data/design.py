@@ -17,7 +17,9 @@ from didinfer.data.periods import calendar_positions
 from didinfer.data.roles import Roles
 from didinfer.errors import DiDError
 
-_CLOCK_NAME = re.compile(r"(year|yr|quarter|qtr|month|week|date|time|period)s?(_?(num|id))?|t", re.I)
+_CLOCK_NAME = re.compile(
+    r"(year|yr|quarter|qtr|month|week|date|time|period)s?(_?(num|id))?|t", re.I
+)
 
 
 @dataclass(frozen=True, eq=False)

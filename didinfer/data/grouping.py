@@ -28,7 +28,9 @@ class Keys:
         """The cluster's columns come first in `labels`, so cells are sorted by cluster."""
         cell = combine([column.codes for column in labels.values()])
         first_row = representatives(cell)
-        return cls(cell, first_row, {name: column.take(first_row) for name, column in labels.items()})
+        return cls(
+            cell, first_row, {name: column.take(first_row) for name, column in labels.items()}
+        )
 
     def index(
         self,
@@ -48,11 +50,16 @@ class Keys:
                 positions = positions_in_time(time, roles.time)
                 ordered = positions is not None
                 order = np.arange(len(time.values)) if positions is None else np.argsort(positions)
-                period, periods = np.argsort(order)[time.codes], time.values[order].rename(roles.time)
+                period, periods = (
+                    np.argsort(order)[time.codes],
+                    time.values[order].rename(roles.time),
+                )
         effects = []
         for grouping in roles.effects:
             codes = combine([self.labels[name].codes for name in grouping.columns])
-            slopes = np.array([self._slope(name) for name in grouping.slopes]).reshape(-1, len(codes))
+            slopes = np.array([self._slope(name) for name in grouping.slopes]).reshape(
+                -1, len(codes)
+            )
             effects.append(Effect(grouping.name, codes, slopes.T))
         return CellIndex(
             cluster.codes,

@@ -59,7 +59,9 @@ def code_labels(column: pd.Series) -> Labels:
         kept = kept[np.argsort([repr(value) for value in values[kept]])]
     renumbered = np.full(len(values) + 1, -1)
     renumbered[kept] = np.arange(len(kept))
-    return Labels(renumbered[codes], _whole(values[kept]), None if declared is None else declared[kept])
+    return Labels(
+        renumbered[codes], _whole(values[kept]), None if declared is None else declared[kept]
+    )
 
 
 def _plain(values: pd.Index) -> pd.Index:
@@ -71,7 +73,11 @@ def _plain(values: pd.Index) -> pd.Index:
 
 def _whole(values: pd.Index) -> pd.Index:
     """One missing value turns a column of years into floats; show them as years again."""
-    if values.dtype.kind == "f" and (values == np.round(values)).all() and (abs(values) < 2**53).all():
+    if (
+        values.dtype.kind == "f"
+        and (values == np.round(values)).all()
+        and (abs(values) < 2**53).all()
+    ):
         return values.astype(np.int64)
     return values
 

@@ -9,6 +9,7 @@ from typing import Any
 
 import narwhals as nw
 import numpy as np
+import pandas as pd
 
 from didinfer.arrays import Floats, group_sum
 from didinfer.data.cells import Cells
@@ -25,7 +26,7 @@ from didinfer.errors import DiDError
 
 def as_lazy(data: Any) -> nw.LazyFrame[Any] | None:
     """The data as a narwhals lazy frame, or None if they are in memory."""
-    frame = nw.from_native(data, pass_through=True)
+    frame = None if isinstance(data, pd.DataFrame) else nw.from_native(data, pass_through=True)
     return frame if isinstance(frame, nw.LazyFrame) else None
 
 
@@ -43,7 +44,9 @@ def read_lazy(frame: nw.LazyFrame[Any], terms: Terms, roles: Roles) -> tuple[Cel
         )
     for name in numeric:
         if not (schema[name].is_numeric() or schema[name] == nw.Boolean):
-            raise DiDError(f"The column {name!r} of a lazy frame must be numeric; it is {schema[name]}.")
+            raise DiDError(
+                f"The column {name!r} of a lazy frame must be numeric; it is {schema[name]}."
+            )
 
     # Working columns get names of their own, so the user's can never clash with them.
     key = {name: f"k{position}" for position, name in enumerate(roles.keys)}
@@ -102,7 +105,10 @@ def _missing(alias: str, floating: bool) -> nw.Expr:
 
 
 def _screen(
-    frame: nw.LazyFrame[Any], reasons: list[tuple[str, nw.Expr]], value: dict[str, str], roles: Roles
+    frame: nw.LazyFrame[Any],
+    reasons: list[tuple[str, nw.Expr]],
+    value: dict[str, str],
+    roles: Roles,
 ) -> tuple[nw.LazyFrame[Any], dict[str, int], float | None]:
     """Keep the usable rows and check their values. Also returns the mean weight."""
     totals, keep = {}, None
@@ -144,7 +150,9 @@ def _cell_sums(
     weighted = "w" in extras
     summands = {"ww": nw.col("w") * nw.col("w")} if weighted else {}
     for power in weight_powers(weighted):
-        scaled = [functools.reduce(operator.mul, [nw.col("w")] * power * weighted, d) for d in deviation]
+        scaled = [
+            functools.reduce(operator.mul, [nw.col("w")] * power * weighted, d) for d in deviation
+        ]
         summands |= {f"s{power}_{a}": scaled[a] for a in range(width)}
         for a, b in combinations_with_replacement(range(width), 2):
             summands[f"s{power}_{a}_{b}"] = scaled[a] * deviation[b]

@@ -13,7 +13,9 @@ from pandas.api import types
 from didinfer.arrays import Floats
 from didinfer.errors import DiDError
 
-_NUMBER_TEXT = re.compile(r"[-+(\u2212]?[$\u20ac\u00a3]?[\d.,' \u00a0]*[\d.](e[-+]?\d+)? ?[%)]?", re.I)
+_NUMBER_TEXT = re.compile(
+    r"[-+(\u2212]?[$\u20ac\u00a3]?[\d.,' \u00a0]*[\d.](e[-+]?\d+)? ?[%)]?", re.I
+)
 _NUMBER = (numbers.Real, decimal.Decimal, np.bool_)
 
 

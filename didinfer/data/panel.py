@@ -45,7 +45,9 @@ class Panel:
         self.treatment.ravel()[index.slot] = values
         self._tolerance = 1e-12 * np.abs(values).max()
         mixed = cells.treated & (cells.within_squares[:, 0] > 0)
-        mixed[index.cluster[np.abs(self.treatment.ravel()[index.slot] - values) > self._tolerance]] = True
+        mixed[
+            index.cluster[np.abs(self.treatment.ravel()[index.slot] - values) > self._tolerance]
+        ] = True
         if mixed.any():
             raise DiDError(
                 f"This needs one value of the treatment in each cluster and period, but "

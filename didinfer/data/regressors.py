@@ -78,7 +78,7 @@ class Terms:
             # The first piece as typed; of a*b, that is the product.
             pieces = (_parse(piece) for piece in split_outside(regressors, "+") if piece)
             typed = next(kept for piece in pieces if (kept := [t for t in piece if t in terms]))
-            chosen = max(typed, key=lambda term: term.degree)
+            chosen = terms[terms.index(max(typed, key=lambda term: term.degree))]
         elif not isinstance(treatment, str):
             raise DiDError(f"treatment must name a regressor; got a {type(treatment).__name__}.")
         else:
@@ -93,7 +93,7 @@ class Terms:
     @property
     def ordered(self) -> list[Term]:
         """The treatment, the covariates as typed, then the outcome."""
-        return [*sorted(self.regressors, key=lambda term: term is not self.treatment), self.outcome]
+        return [*sorted(self.regressors, key=lambda term: term != self.treatment), self.outcome]
 
     @property
     def factors(self) -> list[Factor]:
@@ -142,7 +142,11 @@ def _labelled_treatment(column: pd.Series, notes: list[str]) -> Floats:
 
 
 def evaluate(
-    terms: Terms, table: Table, columns: dict[str, Any], rows: Ints | None, context: Mapping[str, Any]
+    terms: Terms,
+    table: Table,
+    columns: dict[str, Any],
+    rows: Ints | None,
+    context: Mapping[str, Any],
 ) -> tuple[list[str], list[Floats]]:
     """Names and values on `rows`: the treatment first, the outcome last."""
     if rows is not None:

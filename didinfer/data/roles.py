@@ -35,7 +35,9 @@ class Roles:
         size: str | None,
     ) -> Roles:
         effects = tuple(dict.fromkeys(parse_grouping(text, columns) for text in effect_texts))
-        groups = Grouping(effects[0].columns) if cluster is None else parse_cluster(cluster, columns)
+        groups = (
+            Grouping(effects[0].columns) if cluster is None else parse_cluster(cluster, columns)
+        )
         time, weights, size = (
             None if name is None else column_name(name, columns) for name in (time, weights, size)
         )

@@ -31,7 +31,9 @@ def member_rows(index: CellIndex, sample: Sample) -> tuple[Ints, Ints]:
     )
 
 
-def _subdivide(cells: Cells, sample: Sample, rows: Ints, parent: Ints, cell: Ints, cluster: Labels) -> Cells:
+def _subdivide(
+    cells: Cells, sample: Sample, rows: Ints, parent: Ints, cell: Ints, cluster: Labels
+) -> Cells:
     """Sum `rows`, which lie in the cells `parent`, into the finer cells `cell`."""
     first_row = first_of(cell)
     parent, cluster = parent[first_row], cluster.take(first_row)
@@ -50,7 +52,9 @@ def _subdivide(cells: Cells, sample: Sample, rows: Ints, parent: Ints, cell: Int
     # Only the variation inside a cell comes from the rows: its mean may have been replaced.
     totals = group_sum(parent, index.weight[:, None] * finer.means, len(cells.index))
     moved = cells.means - totals / cells.index.weight[:, None]
-    return replace(finer, means=finer.means + moved[parent], offset=cells.offset, source=cells.source)
+    return replace(
+        finer, means=finer.means + moved[parent], offset=cells.offset, source=cells.source
+    )
 
 
 def single_rows(cells: Cells, sample: Sample) -> tuple[Cells, Ints]:
@@ -88,7 +92,9 @@ def recluster(cells: Cells, sample: Sample, text: str) -> Cells:
 def _complete_labels(sample: Sample, name: str) -> Labels:
     labels = code_labels(sample.column(name))
     if missing := int((labels.codes < 0).sum()):
-        raise DiDError(f"{name!r} is missing in {missing:,} of the fitted rows. Drop them and refit.")
+        raise DiDError(
+            f"{name!r} is missing in {missing:,} of the fitted rows. Drop them and refit."
+        )
     return labels
 
 

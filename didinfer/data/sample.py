@@ -124,6 +124,12 @@ def read_sample(
         check_sizes(str(roles.size), size.min())
         size = np.bincount(keys.cell, size)
     index = keys.index(roles, count, cell_weight, cell_weight_sq, unit, size)
-    cells = centre(index, names, sum_rows(evaluated, weight, keys.cell, keys.first_row, index.cluster))
+    cells = centre(
+        index, names, sum_rows(evaluated, weight, keys.cell, keys.first_row, index.cluster)
+    )
     slot = index.cluster if index.period is None else index.cluster * len(index) + index.period
-    return cells, Sample(table, rows, evaluated, weight, keys.cell, index.cluster, slot), sieve.dropped
+    return (
+        cells,
+        Sample(table, rows, evaluated, weight, keys.cell, index.cluster, slot),
+        sieve.dropped,
+    )

@@ -42,7 +42,10 @@ def quantile_check(
         standard = np.abs(values) / np.sqrt(np.mean(values**2))
         quantiles = np.concatenate(
             [
-                [np.quantile(batch[:, group == g], QUANTILES, axis=1) for g in range(group.max() + 1)]
+                [
+                    np.quantile(batch[:, group == g], QUANTILES, axis=1)
+                    for g in range(group.max() + 1)
+                ]
                 for batch in _shuffles(standard, reps, rng)
             ],
             axis=2,
@@ -58,7 +61,11 @@ def quantile_check(
 
 
 def copula_check(
-    tables: list[Floats], magnitudes: Floats, alpha: float, rng: np.random.Generator, variance_cap: float = np.inf
+    tables: list[Floats],
+    magnitudes: Floats,
+    alpha: float,
+    rng: np.random.Generator,
+    variance_cap: float = np.inf,
 ) -> dict[str, float]:
     """Appendix A.4: how often a conservative test rejects under random Gaussian copulas.
 
@@ -69,19 +76,35 @@ def copula_check(
     critical, count = largest(magnitudes, rank_needed(alpha, len(magnitudes))), len(tables)
     if np.isinf(critical):
         raise DiDError("there are too few controls for a test at this level.")
-    ordered, normal = [np.sort(table) for table in tables], rng.standard_normal((count, COPULA_DRAWS))
+    ordered, normal = (
+        [np.sort(table) for table in tables],
+        rng.standard_normal((count, COPULA_DRAWS)),
+    )
     rates, quantiles = [], []
     for _ in range(COPULAS):
-        root = stats.ortho_group.rvs(count, random_state=rng) * np.sqrt(rng.dirichlet(np.ones(count)))
+        root = stats.ortho_group.rvs(count, random_state=rng) * np.sqrt(
+            rng.dirichlet(np.ones(count))
+        )
         uniform = special.ndtr(root / np.linalg.norm(root, axis=1, keepdims=True) @ normal)
-        total = np.sum([t[np.minimum(u * len(t), len(t) - 1).astype(int)] for t, u in zip(ordered, uniform)], axis=0)
+        total = np.sum(
+            [t[np.minimum(u * len(t), len(t) - 1).astype(int)] for t, u in zip(ordered, uniform)],
+            axis=0,
+        )
         if total.var() <= variance_cap:
             rates.append(np.mean(np.abs(total) > critical * (1 + 1e-9)))
             quantiles.append(np.quantile(np.abs(total), 1 - alpha))
     if not rates:
         raise DiDError("no copula that was tried meets the test's bound on the variance.")
-    level = alpha if max(rates) <= alpha else np.sum(magnitudes >= max(quantiles)) / (len(magnitudes) + 1)
-    return {"copulas": len(rates), "worst_rate": float(max(rates)), "corrected_level": float(min(level, alpha))}
+    level = (
+        alpha
+        if max(rates) <= alpha
+        else np.sum(magnitudes >= max(quantiles)) / (len(magnitudes) + 1)
+    )
+    return {
+        "copulas": len(rates),
+        "worst_rate": float(max(rates)),
+        "corrected_level": float(min(level, alpha)),
+    }
 
 
 def shared_shock_test(errors: Floats, group: Ints, reps: int, rng: np.random.Generator) -> float:
@@ -92,6 +115,9 @@ def shared_shock_test(errors: Floats, group: Ints, reps: int, rng: np.random.Gen
         raise DiDError("it needs two or more groups of controls, and a group with several.")
     starts, positive = np.cumsum(members) - members, (errors > 0)[np.argsort(group, kind="stable")]
     spread = np.concatenate(
-        [(np.add.reduceat(b, starts, axis=1) / members).var(axis=1) for b in _shuffles(1.0 * positive, reps, rng)]
+        [
+            (np.add.reduceat(b, starts, axis=1) / members).var(axis=1)
+            for b in _shuffles(1.0 * positive, reps, rng)
+        ]
     )
     return rank_pvalue(spread[0], spread[1:])

@@ -15,8 +15,8 @@ from didinfer.errors import DiDError
 from didinfer.estimation.fit import Fit
 from didinfer.estimation.gls import autocorrelation
 from didinfer.estimation.variance import is_constant
-from didinfer.inference.conservative import Conservative1, Conservative2, size_weighted
 from didinfer.inference.conley_taber import ConleyTaber
+from didinfer.inference.conservative import Conservative1, Conservative2, size_weighted
 from didinfer.inference.cr2 import CR2
 from didinfer.inference.method import InferenceMethod, build_reference
 from didinfer.inference.scale import control_scale
@@ -59,7 +59,9 @@ def _variance(fit: Fit) -> VarianceFit:
     errors, donors = contrasts.by_kind(fit.resid), contrasts.donors[kind]
     found = control_scale(fit, errors).coefficients[kind]
     treated = z[contrasts.kind, contrasts.treated]
-    return VarianceFit(found["A"], found["B"], 1 / z[kind, donors], errors[kind, donors], 1 / treated)
+    return VarianceFit(
+        found["A"], found["B"], 1 / z[kind, donors], errors[kind, donors], 1 / treated
+    )
 
 
 def _copulas(fit: Fit, alpha: float, rng: np.random.Generator) -> pd.DataFrame:
@@ -108,7 +110,9 @@ def run_checks(
 
     checks: dict[str, Callable[[np.random.Generator], Any]] = {
         "df": lambda _: build_reference(CR2(), fit).df,
-        "smallest_pvalue": lambda _: build_reference(ConleyTaber(), fit).smallest_pvalue("two-sided"),
+        "smallest_pvalue": lambda _: build_reference(ConleyTaber(), fit).smallest_pvalue(
+            "two-sided"
+        ),
         "autocorrelations": lambda _: _autocorrelations(fit),
         "variance": lambda _: _variance(fit),
         "quantile_check": quantiles,

@@ -43,7 +43,13 @@ class Collapse:
             effects.insert(0, Effect.intercepts(fine.clusters.name, coarse.cluster))
         size = None if fine.panel_size is None else fine.panel_size.ravel()[fine.slot[first]]
         coarse = replace(
-            coarse, effects=tuple(effects), count=ones, weight=ones, weight_sq=ones, weight_unit=None, size=size
+            coarse,
+            effects=tuple(effects),
+            count=ones,
+            weight=ones,
+            weight_sq=ones,
+            weight_unit=None,
+            size=size,
         )
         collapse = cls(fine, coarse, slots, first, finer)
         if finer:
@@ -78,7 +84,9 @@ class Collapse:
     def intercepts(self, column: Floats) -> Floats:
         """The level of each coarse cell: its mean, net of the finer effects if there are any."""
         if self.finer:
-            return fitted_effects([self.slots, *self.finer], self.fine.weight, column)[0][self.first]
+            return fitted_effects([self.slots, *self.finer], self.fine.weight, column)[0][
+                self.first
+            ]
         return group_sum(self.slots.codes, self.fine.weight * column, len(self.first)) / self.weight
 
     def cells(
@@ -93,7 +101,9 @@ class Collapse:
         index, positions = self.coarse, [*regressors, -1]
         if weight is not None:
             unit = float(weight.mean())
-            index = replace(index, weight=weight / unit, weight_sq=(weight / unit) ** 2, weight_unit=unit)
+            index = replace(
+                index, weight=weight / unit, weight_sq=(weight / unit) ** 2, weight_unit=unit
+            )
         return Cells(
             index,
             tuple(cells.names[j] for j in positions),
@@ -107,4 +117,6 @@ class Collapse:
 
 def cohort_effect(index: CellIndex, cohort: Ints) -> Effect:
     """A level for each period of each cohort, from one cohort code a cluster."""
-    return Effect.intercepts("cohort", compress(cohort)[0][index.cluster] * index.shape[1] + index.period)
+    return Effect.intercepts(
+        "cohort", compress(cohort)[0][index.cluster] * index.shape[1] + index.period
+    )

@@ -77,9 +77,9 @@ class Contrasts:
         # With effects finer than the cluster, the estimator divides by what those leave over.
         gain = squares[informative] / variation[informative]
         #: Whether the clusters' own effects take no more from the treatment than a level would.
-        self.removes_levels_only = bool(np.allclose(gain, 1, rtol=1e-6) and informative.all()) and all(
-            effect.width == 1 for effect in index.nested
-        )
+        self.removes_levels_only = bool(
+            np.allclose(gain, 1, rtol=1e-6) and informative.all()
+        ) and all(effect.width == 1 for effect in index.nested)
         units = vectors[informative] * gain[:, None]
         rounded = np.round(units / np.abs(units).max(), 11) + 0.0
         self.kind, first = _row_ids(np.hstack([rounded, panel.observed[self.treated]]))
@@ -100,7 +100,11 @@ class Contrasts:
         """For each cluster on the given periods: unit contrast, net path ``dd``, and ``sum w dd^2``."""
         weigh = partial(self._metric.weigh, clusters=clusters, observed=observed)
         basis: list[tuple[Floats, Floats]] = []
-        for column in (1.0, *(trend[clusters] for trend in self._trends), self._panel.treatment[clusters]):
+        for column in (
+            1.0,
+            *(trend[clusters] for trend in self._trends),
+            self._panel.treatment[clusters],
+        ):
             rest = column * observed
             before = (rest * weigh(rest)).sum(axis=1, keepdims=True)
             for path, dual in basis * 2:
@@ -132,7 +136,10 @@ class Contrasts:
         )
         self._vectors = np.stack(
             [
-                self._net_paths(np.full(len(first), cluster), observed[first] & observed[cluster])[0] * g
+                self._net_paths(np.full(len(first), cluster), observed[first] & observed[cluster])[
+                    0
+                ]
+                * g
                 for cluster, g in zip(examples, gain)
             ]
         )
@@ -178,15 +185,24 @@ class Contrasts:
             self._each(squares, ratio(np.ones(1), size)), squares.sum(axis=2)[:, self._pattern]
         )
 
-    def require_donors(self) -> None:
+    @property
+    def interchangeable(self) -> bool:
+        """Whether every treated cluster has the same contrast."""
+        return self.n_kinds == 1 and bool(np.ptp(self.share) < 1e-12)
+
+    def require_exchange(self) -> None:
+        """Methods that draw on all clusters need three, of which one is a control."""
+        self.require_donors(1 if len(self.treated) > 1 else 2)
+
+    def require_donors(self, least: int = 2) -> None:
         if not len(self.controls):
             raise DiDError(
                 "There are no controls: the treatment changes in every cluster. Use 'cr2' or 'wild'."
             )
-        short = self.usable[:, self.controls].sum(axis=1) < 2
+        short = self.usable[:, self.controls].sum(axis=1) < least
         if short.any():
             raise DiDError(
-                "Too few controls: fewer than two can stand in for "
+                f"Too few controls: fewer than {least} can stand in for "
                 f"{listing(self._panel.clusters[self.treated[short[self.kind]]])}. "
                 "With one control and a long pre period, use 'andrews'."
             )

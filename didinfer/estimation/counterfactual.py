@@ -29,5 +29,7 @@ def net_of_control_effects(index: CellIndex, column: Floats, excluded: Bools) ->
             f"every period of {listing(clusters)}. Drop the periods without controls, or use 'ct'."
         )
     parts = fitted_effects(index.effects, index.weight, column, inside)
-    net = column - sum(part for effect, part in zip(index.effects, parts) if effect not in index.nested)
+    net = column - sum(
+        part for effect, part in zip(index.effects, parts) if effect not in index.nested
+    )
     return absorb(index.nested, index.weight, net[:, None])[:, 0] / np.sqrt(index.weight)

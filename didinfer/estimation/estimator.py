@@ -48,7 +48,9 @@ class Estimator:
         if self.effects == "random":
             return least_squares(cells, random_metric(cells), sample)
         fit = least_squares(cells, reuse or Metric(cells.index), sample, again=reuse is not None)
-        return fit if self.gls is None else least_squares(cells, serial_metric(self.gls, fit), sample)
+        return (
+            fit if self.gls is None else least_squares(cells, serial_metric(self.gls, fit), sample)
+        )
 
 
 class Estimation:
@@ -85,7 +87,9 @@ class Estimation:
         """Both steps' coefficients, in the order of the formula."""
         found = dict(zip(self.fit.names, self.fit.coefficients))
         if self.first is not None:
-            found |= {self.cells.names[j]: b for j, b in zip(self.first.columns, self.first.coefficients)}
+            found |= {
+                self.cells.names[j]: b for j, b in zip(self.first.columns, self.first.coefficients)
+            }
         return {name: float(found[name]) for name in self.cells.names if name in found}
 
     @property

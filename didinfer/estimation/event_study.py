@@ -55,7 +55,9 @@ def _event_times(window: Window, earliest: int, latest: int) -> Ints:
     low, high = (default if b is None else b for b, default in zip(bounds, (earliest, latest)))  # type: ignore[arg-type]
     times = np.arange(max(low, earliest), min(high, latest) + 1)
     if not (times >= 0).any():
-        raise DiDError(f"The window {window!r} holds no treated period: event times run from {earliest} to {latest}.")
+        raise DiDError(
+            f"The window {window!r} holds no treated period: event times run from {earliest} to {latest}."
+        )
     return times[times != -1]
 
 
@@ -70,7 +72,9 @@ def _outcome_panel(fit: Fit, cohort: Ints, never: Bools, weight: Floats) -> Floa
         solution = solve(inner, absorb(effects, index.weight, inner.means))
         outcome = outcome - inner.means[:, solution.kept] @ solution.coefficients
     collapse = Collapse.of(index)
-    coarse = collapse.cells(cells, [0], collapse.intercepts(outcome), weight[collapse.coarse.cluster])
+    coarse = collapse.cells(
+        cells, [0], collapse.intercepts(outcome), weight[collapse.coarse.cluster]
+    )
     index, outcome = coarse.index, coarse.means[:, -1]
     assert index.period is not None
     if any(effect.n_columns > index.n_clusters for effect in index.nested):
@@ -89,7 +93,9 @@ def event_changes(fit: Fit, window: Window) -> Changes:
     panel, notes = fit.panel, []
     adoption = panel.adoption(_PURPOSE, _INSTEAD)
     if not panel.binary:
-        raise DiDError(f"{_PURPOSE} needs a treatment of 0 or 1, but {fit.names[0]!r} is a dose. Use {_INSTEAD}.")
+        raise DiDError(
+            f"{_PURPOSE} needs a treatment of 0 or 1, but {fit.names[0]!r} is a dose. Use {_INSTEAD}."
+        )
     never, treated = ~panel.treatment.any(axis=1), np.flatnonzero(panel.treated)
     if never.sum() < 2:
         raise DiDError(
@@ -114,7 +120,9 @@ def event_changes(fit: Fit, window: Window) -> Changes:
 
     def reached(start: int, times: Ints) -> tuple[Ints, Bools]:
         periods = np.clip(start + times, 0, n_periods - 1)
-        return periods, panel.observed[:, periods] & panel.observed[:, [start - 1]] & (periods == start + times)
+        return periods, panel.observed[:, periods] & panel.observed[:, [start - 1]] & (
+            periods == start + times
+        )
 
     starts = np.unique(adoption[treated])
     times = times[np.any([reached(s, times)[1][adoption == s].any(axis=0) for s in starts], axis=0)]
@@ -133,5 +141,7 @@ def event_changes(fit: Fit, window: Window) -> Changes:
         share = ratio(share, share.sum(axis=0))
         inverse = None if panel.size is None else ratio(np.ones(1), panel.size)
         z = None if inverse is None else (inverse[:, periods] + inverse[:, [start - 1]]) / 2
-        cohorts.append(Cohort(members, (change - (share * change).sum(axis=0)) * seen, seen, share, z))
+        cohorts.append(
+            Cohort(members, (change - (share * change).sum(axis=0)) * seen, seen, share, z)
+        )
     return Changes(times, cohorts, never, weight, notes)

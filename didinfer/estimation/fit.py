@@ -155,7 +155,9 @@ class Fit:
         """What is left of a variance that cancels exactly is rounding error, not precision."""
         return 0.0 if abs(variance) < 1e-14 * self._naive_variance else float(variance)
 
-    def cluster_data(self, columns: Sequence[str] | None = None, average: bool = False) -> pd.DataFrame:
+    def cluster_data(
+        self, columns: Sequence[str] | None = None, average: bool = False
+    ) -> pd.DataFrame:
         """Columns of the user's data with one row for each cluster, in the panel's order.
 
         A column that varies within a cluster is an error, unless it is numeric and `average` is

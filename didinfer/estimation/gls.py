@@ -95,7 +95,9 @@ class SerialMetric(Metric):
         scaled, weighted = paths / self.scale[clusters], np.zeros(paths.shape)
         for periods, rows in _patterns(observed):
             block = np.ix_(rows, periods)
-            weighted[block] = np.linalg.solve(self.serial[np.ix_(periods, periods)], scaled[block].T).T
+            weighted[block] = np.linalg.solve(
+                self.serial[np.ix_(periods, periods)], scaled[block].T
+            ).T
         return weighted / self.scale[clusters]
 
 
@@ -187,7 +189,9 @@ def serial_metric(options: GLS, pilot: Fit) -> SerialMetric:
     pilot.require_noise()
     index, observed = pilot.cells.index, pilot.panel.observed
     limits.check_limit(
-        "Clusters times periods squared", observed.size * observed.shape[1], limits.ENTRIES,
+        "Clusters times periods squared",
+        observed.size * observed.shape[1],
+        limits.ENTRIES,
         "Aggregate to coarser periods, or fit without gls=.",
     )
     scale = 1 / np.sqrt(np.where(observed, index.panel_weight, 1))

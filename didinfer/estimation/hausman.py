@@ -24,7 +24,9 @@ def with_deviations(fit: Fit) -> tuple[Fit, Floats]:
     wider = cells.select([*range(k), *range(k), k])
     wider = wider.with_means(slice(k, 2 * k), cells.means[:, :k] - means[group.codes])
     added = tuple(f"{name} within {group.name}" for name in fit.names)
-    refit = Estimator(effects="random").solve(replace(wider, names=(*fit.names, *added, cells.names[k])), fit.sample)
+    refit = Estimator(effects="random").solve(
+        replace(wider, names=(*fit.names, *added, cells.names[k])), fit.sample
+    )
     tested = np.isin(refit.names, added)
     if not tested.any():
         raise DiDError(

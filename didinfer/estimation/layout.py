@@ -119,7 +119,10 @@ class Layout:
         crossing = [effect for effect in effects if effect not in index.nested]
         levels = sum(effect.n_columns for effect in crossing)
         limits.check_limit(
-            "The number of effect levels that cross clusters", levels, limits.SHARED_LEVELS, _WAY_ROUND
+            "The number of effect levels that cross clusters",
+            levels,
+            limits.SHARED_LEVELS,
+            _WAY_ROUND,
         )
         shared, columns = local_design(index, crossing)
         own = whiten(local_design(index, [e for e in effects if e in index.nested])[0])

@@ -10,8 +10,8 @@ import numpy as np
 from didinfer.arrays import Bools, Floats
 from didinfer.data.cells import CellIndex
 from didinfer.data.effects import Effect, effects_rank, linked_levels
-from didinfer.estimation.absorb import absorb
 from didinfer.errors import DiDError, counted
+from didinfer.estimation.absorb import absorb
 from didinfer.estimation.estimator import Estimator
 from didinfer.estimation.first_step import first_step
 from didinfer.estimation.fit import Fit
@@ -57,8 +57,14 @@ def _difference(fit: Fit, values: Floats, after: Bools, before: Bools) -> tuple[
 def _comparison_groups(index: CellIndex) -> list[Effect]:
     """For each shared effect, the sets of clusters that it links: regions, for ``region^year``."""
     cluster = Effect.intercepts("cluster", index.cluster)
-    linked = [linked_levels(cluster, e)[: index.n_clusters] for e in index.effects if e not in index.nested]
-    return [Effect.intercepts("group", codes) for codes in linked or [np.zeros(index.n_clusters, int)]]
+    linked = [
+        linked_levels(cluster, e)[: index.n_clusters]
+        for e in index.effects
+        if e not in index.nested
+    ]
+    return [
+        Effect.intercepts("group", codes) for codes in linked or [np.zeros(index.n_clusters, int)]
+    ]
 
 
 @dataclass(frozen=True)
@@ -79,11 +85,15 @@ class CollapsePeriods(InferenceMethod):
         panel = fit.panel
         post, pre = common_post(fit, self.name, "'residual_collapse', 'ct' or 'cr2'")
         dose = panel.steps("'collapse'", "'ct' or 'cr2'")
-        change = np.subtract(*_difference(fit, fit.resid + fit.estimate * panel.treatment, post, pre))
+        change = np.subtract(
+            *_difference(fit, fit.resid + fit.estimate * panel.treatment, post, pre)
+        )
         used = ~np.isnan(change)
         weighted = fit.cells.index.weight_unit is not None
         weight = (panel.weight.sum(axis=1) if weighted else np.ones(len(used)))[used]
-        groups = [effect.take(np.flatnonzero(used)) for effect in _comparison_groups(fit.cells.index)]
+        groups = [
+            effect.take(np.flatnonzero(used)) for effect in _comparison_groups(fit.cells.index)
+        ]
         dose, change = absorb(groups, weight, np.column_stack([dose, change])[used]).T
         df = int(used.sum()) - 1 - effects_rank(groups)
         if df < 1 or dose @ dose < 1e-18 * weight.sum() * np.ptp(panel.treatment) ** 2:
@@ -94,7 +104,9 @@ class CollapsePeriods(InferenceMethod):
         variance = ((change - estimate * dose) ** 2).sum() / df / (dose @ dose)
         notes = ["The estimate is that of the two-period panel."]
         if not used.all():
-            notes.append(f"Left out for lack of periods on one side: {counted(int((~used).sum()), 'cluster')}.")
+            notes.append(
+                f"Left out for lack of periods on one side: {counted(int((~used).sum()), 'cluster')}."
+            )
         return StudentT(estimate, variance, df, notes=notes)
 
     def caveat(self, fit: Fit) -> str | None:
@@ -120,7 +132,9 @@ class ResidualCollapse(InferenceMethod):
         panel = fit.panel
         panel.steps("'residual_collapse'", "'ct' or 'cr2'")
         if fit.n_treated < 2:
-            raise DiDError("'residual_collapse' needs two or more treated clusters. Use 'ct' or 'fp'.")
+            raise DiDError(
+                "'residual_collapse' needs two or more treated clusters. Use 'ct' or 'fp'."
+            )
         levels, slopes = (
             np.array(_difference(fit, values, panel.on, ~panel.on))[:, panel.treated]
             for values in (fit.resid, fit.partial_treatment)
@@ -177,7 +191,11 @@ class DonaldLang(InferenceMethod):
     def reference(self, fit: Fit) -> Reference:
         fit.require_least_squares("'donald_lang'")
         index, notes = fit.cells.index, []
-        if index.size_source == "rows" or index.weight_unit is not None or len(index) > fit.panel.observed.sum():
+        if (
+            index.size_source == "rows"
+            or index.weight_unit is not None
+            or len(index) > fit.panel.observed.sum()
+        ):
             cells = first_step(fit.cells, "linear", None).cells
             fit = Estimator().solve(cells, None, Metric(cells.index))
             fit.require_noise()

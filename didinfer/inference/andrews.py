@@ -40,7 +40,9 @@ class Andrews(Ranked):
         panel.adoption("'andrews'", instead)
         doses = panel.steps("'andrews'", instead)[panel.treated]
         if np.ptp(doses) > 1e-9 * doses.max():
-            raise DiDError(f"'andrews' needs the same dose in every treated cluster. Use {instead}.")
+            raise DiDError(
+                f"'andrews' needs the same dose in every treated cluster. Use {instead}."
+            )
         n_post, n_pre = int(post.sum()), int(pre.sum())
         if n_pre <= n_post:
             raise DiDError(

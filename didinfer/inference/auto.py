@@ -1,22 +1,76 @@
-"""Choose a method from the design alone. docs/choosing.md gives the simulation behind the rule."""
+"""Choose a method from the design alone. docs/auto-grid.md holds the simulation behind the rule."""
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
-import numpy as np
-
-from didinfer.errors import counted
+from didinfer.errors import DiDError, counted
 from didinfer.estimation.fit import Fit
+from didinfer.inference import failures
 from didinfer.inference.method import InferenceMethod, get_method, option_names
+from didinfer.inference.picks import Seed
+
+MANY_TREATED = 10
+SIZES_VARY = 1.05
+
+
+def choose(fit: Fit, alpha: float) -> tuple[str, str]:
+    """The method's name, and the reason."""
+    if fit.term:
+        return "cr2", f"{fit.names[fit.term]} is not the treatment."
+    treated = counted(fit.n_treated, "treated cluster")
+    compared = fit.n_controls >= failures.ADJUSTED_SANDWICH or failures.is_staggered(fit)
+    if fit.n_treated >= MANY_TREATED and compared:
+        return "cr2", f"{treated} are enough to estimate their own variance."
+    try:
+        fit.contrasts.require_exchange()
+    except DiDError as error:
+        if fit.n_treated >= failures.ADJUSTED_SANDWICH and compared:
+            return "cr2", f"it holds its size with {treated}, and ct and fp are undefined here."
+        raise DiDError(
+            f"With {treated} and {counted(fit.n_controls, 'control')}, only 'ct' and 'fp' are "
+            f"reliable, and they are undefined here. {error}"
+        ) from error
+    size = fit.panel.cluster_size
+    few = f"there {'is' if fit.n_treated == 1 else 'are'} only {treated}"
+    if fit.n_treated >= MANY_TREATED:
+        few = f"there are few controls ({fit.n_controls})"
+    if size is not None and size.max() > SIZES_VARY * size.min():
+        name, reason = "fp", f"{few}, and the clusters' sizes vary."
+    else:
+        name, reason = (
+            "ct",
+            f"{few}, and {'no sizes are known' if size is None else 'sizes are equal'}.",
+        )
+    interchangeable = name == "fp" or fit.contrasts.interchangeable
+    assignments = (math.comb if interchangeable else math.perm)(fit.n_clusters, fit.n_treated)
+    if assignments < 1 / alpha - 1e-9:
+        reason += (
+            f" With {counted(fit.n_controls, 'control')}, no method can test at level {alpha:g} "
+            "without assuming normal errors, as 'collapse' does."
+        )
+    return name, reason
 
 
 @dataclass(frozen=True, kw_only=True)
 class Auto(InferenceMethod):
+    """``cr2`` with ten or more treated clusters; otherwise ``fp`` if sizes vary, and ``ct`` if not.
+
+    The options go to the chosen method, if it has them.
+    """
+
     name = "auto"
 
+    reps: int | None = None
+    seed: Seed | None = None
+    tails: str | None = None
+
     def delegate(self, fit: Fit, alpha: float) -> tuple[InferenceMethod, list[str]]:
-        if fit.term or fit.n_treated >= 10:
-            return get_method("cr2"), ["auto chose cr2"]
-        size = fit.panel.cluster_size
-        return get_method("fp" if size is not None and np.ptp(size) > 0 else "ct"), ["auto"]
+        name, reason = choose(fit, alpha)
+        given = {option: value for option, value in vars(self).items() if value is not None}
+        known = option_names(type(get_method(name)))
+        notes = [f"auto chose {name}: {reason}"]
+        if unused := [option for option in given if option not in known]:
+            notes.append(f"{name} has no use for {' and '.join(unused)}.")
+        return get_method(name, **{o: value for o, value in given.items() if o in known}), notes

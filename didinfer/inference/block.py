@@ -26,9 +26,13 @@ def _cluster_grams(fit: Fit) -> Floats:
     """Cross-products of [shared effects, other regressors, tested regressor, residual]."""
     k, rank = len(fit.names), fit.metric.layout.rank
     way_round = "Use method='wild'."
-    limits.check_limit("Regressors plus shared levels", k + rank, limits.BOOTSTRAP_COLUMNS, way_round)
+    limits.check_limit(
+        "Regressors plus shared levels", k + rank, limits.BOOTSTRAP_COLUMNS, way_round
+    )
     side = k + rank + 2
-    limits.check_limit("Clusters times columns squared", fit.n_clusters * side**2, limits.ENTRIES, way_round)
+    limits.check_limit(
+        "Clusters times columns squared", fit.n_clusters * side**2, limits.ENTRIES, way_round
+    )
     grams = np.zeros((fit.n_clusters, side, side))
     for products in cluster_products(fit):
         clusters, columns = products.batch.clusters[:, None], products.columns
@@ -108,12 +112,18 @@ class BlockBootstrap(Resampled):
             raise DiDError("The effect has no standard error in the resamples. Use 'ct' or 'fp'.")
         notes, failed = [how_drawn(len(ratios), enumerated)], int((~usable).sum())
         if failed:
-            notes.append(f"The effect is not identified in {failed:,} resamples, which are left out.")
+            notes.append(
+                f"The effect is not identified in {failed:,} resamples, which are left out."
+            )
         if fit.metric.kind != "wls":
             notes.append("The fitted covariance is held fixed across resamples.")
         error = actual * np.sqrt(fit.ssr) * np.linalg.norm(fit.to_coefficients[fit.term])
         return Draws(
-            fit.estimate, ratios[usable] * error, tails=self.tails, notes=notes, details={"not_identified": failed}
+            fit.estimate,
+            ratios[usable] * error,
+            tails=self.tails,
+            notes=notes,
+            details={"not_identified": failed},
         )
 
     def _refit(self, fit: Fit, grams: Floats, counts: Floats) -> tuple[Floats, Floats]:
@@ -130,7 +140,9 @@ class BlockBootstrap(Resampled):
             free = rows - unnested_terms(fit)
             squares = (counts * scores**2).sum(axis=0) * (rows - 1) * len(grams) / (len(grams) - 1)
         defined = (free > 0) & (pivots[-1] > _PIVOT) & (squares > 1e-18)
-        return -resid[-2], np.sqrt(np.where(defined, squares / np.maximum(free, 1), np.nan)) / variation
+        return -resid[-2], np.sqrt(
+            np.where(defined, squares / np.maximum(free, 1), np.nan)
+        ) / variation
 
     def caveat(self, fit: Fit) -> str | None:
         few = failures.few_informative(fit, failures.PLAIN_SANDWICH, "the test rejects too often.")

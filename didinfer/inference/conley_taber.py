@@ -44,10 +44,10 @@ class ConleyTaber(Resampled):
         check_choice("variant", self.variant, ("permutation", "controls"))
 
     def reference(self, fit: Fit) -> Reference:
-        contrasts = fit.contrasts
-        donors = contrasts.donors[contrasts.kind]
         if self.variant == "permutation":
             return self._permutation(fit)
+        contrasts = fit.contrasts
+        donors = contrasts.donors[contrasts.kind]
         tables = [row[used] for row, used in zip(contrasts.apply(fit.resid), donors)]
         values, how = resample_sums(tables, self.reps, self.seed)
         return Draws(
@@ -60,10 +60,11 @@ class ConleyTaber(Resampled):
 
     def _permutation(self, fit: Fit) -> Reference:
         contrasts = fit.contrasts
+        contrasts.require_exchange()
         pool = np.flatnonzero(contrasts.usable.any(axis=0))
         lines = np.stack([contrasts.apply(fit.resid), contrasts.apply(fit.net_treatment)], axis=2)
         lines, actual = lines[:, pool], np.searchsorted(pool, contrasts.treated)[:, None]
-        alike = contrasts.n_kinds == 1 and bool(np.ptp(contrasts.share) < 1e-12)
+        alike = contrasts.interchangeable
         picks = DistinctPicks(len(actual), len(pool), alike, self.reps, integer_seed(self.seed))
         allowed, enumerated = contrasts.usable[contrasts.kind][:, pool], picks.enumerated
         # An enumeration holds the actual assignment, which the p-value counts by itself.

@@ -13,8 +13,9 @@ from didinfer.estimation.collapse import Collapse
 from didinfer.estimation.fit import Fit
 from didinfer.estimation.least_squares import least_squares
 from didinfer.estimation.metric import Metric
+from didinfer.inference import failures
 from didinfer.inference.draws import Draws
-from didinfer.inference.method import Ranked
+from didinfer.inference.method import InferenceMethod, Ranked
 from didinfer.inference.picks import ControlsNeeded
 from didinfer.inference.reference import Reference
 from didinfer.inference.scale import Scale, control_scale, require_sizes, size_notes
@@ -49,8 +50,15 @@ def _worst_case(fit: Fit, spread: Floats, errors: Floats, scale: Scale, **option
     )
 
 
+class WorstCase(InferenceMethod):
+    """Base of the tests that allow for correlation. With one treated cluster they are ``fp``."""
+
+    def caveat(self, fit: Fit) -> str | None:
+        return failures.stretched_scale(fit) if fit.n_treated == 1 else None
+
+
 @dataclass(frozen=True, kw_only=True)
-class Conservative1(Ranked):
+class Conservative1(Ranked, WorstCase):
     """Algorithm 3: the treated clusters' errors are perfectly correlated.
 
     Notes
@@ -66,7 +74,9 @@ class Conservative1(Ranked):
         errors = contrasts.by_kind(fit.resid)
         scale = control_scale(fit, errors)
         spread = contrasts.share * scale.h[contrasts.kind, contrasts.treated]
-        return _worst_case(fit, np.bincount(contrasts.kind, spread), errors, scale, tails=self.tails)
+        return _worst_case(
+            fit, np.bincount(contrasts.kind, spread), errors, scale, tails=self.tails
+        )
 
 
 def size_weighted(fit: Fit) -> tuple[Fit, Floats]:
@@ -89,7 +99,7 @@ def pooled_spread(weighted: Fit, smallest: Floats, scale: Scale) -> Floats:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Conservative2(Ranked):
+class Conservative2(Ranked, WorstCase):
     """Algorithm 4: the treated clusters are pooled into one, as large as they are together.
 
     Notes
@@ -109,4 +119,6 @@ class Conservative2(Ranked):
         scale = control_scale(weighted, errors)
         notes = ["The estimate is this method's own: clusters are weighted by their smallest size."]
         spread = pooled_spread(weighted, smallest, scale)
-        return _worst_case(weighted, spread, errors, scale, tails=self.tails, notes=notes + size_notes(fit))
+        return _worst_case(
+            weighted, spread, errors, scale, tails=self.tails, notes=notes + size_notes(fit)
+        )

@@ -19,7 +19,9 @@ def cell_coordinates(fit: Fit, batch: Batch, columns: Floats) -> tuple[Floats, F
     The first columns must be the regressors and the residual: only they vary inside cells.
     """
     index, width = fit.cells.index, len(fit.basis)
-    count, weight, weight_sq = (v[batch.cells][..., None] for v in (index.count, index.weight, index.weight_sq))
+    count, weight, weight_sq = (
+        v[batch.cells][..., None] for v in (index.count, index.weight, index.weight_sq)
+    )
     root_count = np.sqrt(count)
     plain, weighted = [root_count * columns], [weight / root_count * columns]
 
@@ -36,8 +38,12 @@ def cell_coordinates(fit: Fit, batch: Batch, columns: Floats) -> tuple[Floats, F
         plain = [plain[0] + widen(on_constant), widen(on_weights[0])]
         weighted.append(spread * columns + widen(on_weights[1]))
         explained = np.block([[on_constant, np.zeros(on_constant.shape)], list(on_weights)])
-        zero, one, two = (fit.basis.T @ fit.cells.within[p][batch.clusters] @ fit.basis for p in range(3))
-        rest = gram_root(np.block([[zero, one], [one, two]]), less=transposed(explained) @ explained)
+        zero, one, two = (
+            fit.basis.T @ fit.cells.within[p][batch.clusters] @ fit.basis for p in range(3)
+        )
+        rest = gram_root(
+            np.block([[zero, one], [one, two]]), less=transposed(explained) @ explained
+        )
         plain.append(widen(rest[..., :width]))
         weighted.append(widen(rest[..., width:]))
     elif fit.within is not None:

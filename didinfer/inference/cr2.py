@@ -39,6 +39,7 @@ class CR2(Clustered):
     name = "cr2"
     aliases = ("cr2_aht", "aht")
     assumption = "Clusters independent; several treated"
+    treated_needed = failures.ADJUSTED_SANDWICH
 
     working_model: str | None = None
 
@@ -46,18 +47,23 @@ class CR2(Clustered):
         choices = (None, "identity", "inverse_weights", "exchangeable")
         check_choice("working_model", self.working_model, choices)
 
-    @property
-    def treated_needed(self) -> int:
-        return failures.ADJUSTED_SANDWICH
+    def consequence(self, fit: Fit) -> str:
+        if min(fit.n_treated, fit.n_controls) <= 1:
+            return super().consequence(fit)
+        return "the standard error rests on very few residuals, so the test is erratic and weak."
 
     def by_cluster(self, fit: Fit) -> Covariance:
         least, notes = fit.metric.kind == "wls", []
-        fitted = self.working_model == "inverse_weights" or (self.working_model is None and not least)
+        fitted = self.working_model == "inverse_weights" or (
+            self.working_model is None and not least
+        )
         correlation = intraclass_correlation(fit) if self.working_model == "exchangeable" else 0.0
         if self.working_model == "exchangeable":
             notes.append(f"Working model: exchangeable, with a correlation of {correlation:.3f}.")
         elif fitted:
-            notes.append(f"Working model: {'inverse weights' if least else 'the fitted covariance'}.")
+            notes.append(
+                f"Working model: {'inverse weights' if least else 'the fitted covariance'}."
+            )
         if least and fit.cells.index.weight_unit is None and not correlation:
             scores, moments = _unweighted_cr2(fit)
         else:
@@ -83,8 +89,12 @@ def _on_rows(fit: Fit) -> Fit:
     """The same fit with a cell for each row: a covariance that follows the weights needs that."""
     index = fit.cells.index
     rows = index.cluster_sum(index.count)
-    limits.check_limit("The largest cluster's number of rows", rows.max(), limits.DENSE_SIDE, WAY_ROUND)
-    limits.check_limit("The clusters' squared sizes in all", rows @ rows, limits.ENTRIES // 2, WAY_ROUND)
+    limits.check_limit(
+        "The largest cluster's number of rows", rows.max(), limits.DENSE_SIDE, WAY_ROUND
+    )
+    limits.check_limit(
+        "The clusters' squared sizes in all", rows @ rows, limits.ENTRIES // 2, WAY_ROUND
+    )
     cells = single_rows(fit.cells, require_rows(fit.sample, "This working model"))[0]
     if isinstance(fit.metric, RandomMetric):
         return least_squares(cells, RandomMetric(cells.index, fit.metric.ratio), fit.sample)

@@ -51,7 +51,9 @@ def accepted_hull(
     else:
         options = (("greater", above), ("less", below))
         terms = [[(1, spans)] for side, spans in options if sides in (side, "equal")]
-    ends = np.unique(np.concatenate([end for term in terms for _, spans in term[:2] for end in spans]))
+    ends = np.unique(
+        np.concatenate([end for term in terms for _, spans in term[:2] for end in spans])
+    )
     ends = ends[np.isfinite(ends)]
     points = np.full(2 * len(ends) + 1, np.finfo(float).max / 4)
     points[0], points[1:-1:2], points[2:-1:2] = -points[-1], ends, (ends[1:] + ends[:-1]) / 2

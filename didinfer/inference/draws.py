@@ -32,7 +32,9 @@ def largest(values: Floats, rank: int) -> float:
 
 def rank_pvalue(statistic: float, draws: Floats) -> float:
     """``(1 + k) / (1 + n)``, where ``k`` draws are at least the statistic, ties included."""
-    return (1 + int(np.count_nonzero(draws >= statistic - _tie(statistic, draws)))) / (1 + len(draws))
+    return (1 + int(np.count_nonzero(draws >= statistic - _tie(statistic, draws)))) / (
+        1 + len(draws)
+    )
 
 
 def _tie(statistic: float, draws: Floats) -> float:

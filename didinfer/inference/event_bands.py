@@ -34,7 +34,9 @@ class EventDraws:
     notes: list[str]
 
     def pointwise(self, position: int) -> Draws:
-        return Draws(self.estimates[position], self.draws[:, position], advice=self.advice, notes=self.notes)
+        return Draws(
+            self.estimates[position], self.draws[:, position], advice=self.advice, notes=self.notes
+        )
 
     def band(self, alpha: float) -> Floats:
         """Half-widths that hold at all event times together."""
@@ -48,7 +50,9 @@ class EventDraws:
             raise DiDError("A pre-trend test needs two or more pre periods inside the window.")
         statistic = float(np.abs(self.estimates[leads] / self.spread[leads]).max())
         pvalue = rank_pvalue(statistic, np.abs(self.studentised[:, leads]).max(axis=1))
-        return JointTest(statistic, None, pvalue, ["The statistic is the largest standardised lead."])
+        return JointTest(
+            statistic, None, pvalue, ["The statistic is the largest standardised lead."]
+        )
 
 
 def _scales(cohort: Cohort, never: Bools) -> Floats:
@@ -99,7 +103,9 @@ def event_draws(fit: Fit, changes: Changes, reps: int, seed: Seed) -> EventDraws
     variance = np.sum([(table**2).mean(axis=0) for table in tables], axis=0)
     if variance.min() <= 1e-20 * variance.max():
         flat = changes.times[variance[:-1] <= 1e-20 * variance.max()]
-        raise DiDError(f"The never-treated clusters all change alike at event times {listing(flat)}.")
+        raise DiDError(
+            f"The never-treated clusters all change alike at event times {listing(flat)}."
+        )
     n = min(map(len, tables))
     spread = np.sqrt((variance + (control_error**2).sum(axis=0)) * n / (n - 1))
     draws, how = resample_sums(tables, reps, seed)
@@ -115,4 +121,6 @@ def event_draws(fit: Fit, changes: Changes, reps: int, seed: Seed) -> EventDraws
         notes.append(f"Some never-treated clusters lack periods; as few as {n} serve as donors.")
     counts = np.sum([(mass > 0).sum(axis=0) for mass in masses], axis=0)
     advice = ControlsNeeded("tuples", len(tables), reps)
-    return EventDraws(changes.times, counts, estimates, standard * spread, spread, studentised, advice, notes)
+    return EventDraws(
+        changes.times, counts, estimates, standard * spread, spread, studentised, advice, notes
+    )

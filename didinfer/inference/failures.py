@@ -9,13 +9,12 @@ import numpy as np
 from didinfer.errors import DiDError, counted
 from didinfer.estimation.fit import Fit
 
-# Treated clusters (and controls) below which a family fails.
+# Treated clusters below which a family fails.
 ADJUSTED_SANDWICH = 5
+JACKKNIFE = 10
 PLAIN_SANDWICH = 15
 # Clusters in all, below which a T x T covariance or a resample of clusters fails.
 MANY_CLUSTERS = 30
-
-INSTEAD = "Use 'ct' or 'fp'."
 
 
 def few_informative(fit: Fit, least: int, consequence: str) -> str | None:
@@ -24,12 +23,14 @@ def few_informative(fit: Fit, least: int, consequence: str) -> str | None:
     if fit.term:
         name = fit.names[fit.term]
         few = 0 < changing < least
-        return f"{name} changes in only {counted(changing, 'cluster')}: {consequence}" if few else None
-    instead = INSTEAD if changing < ADJUSTED_SANDWICH or least <= ADJUSTED_SANDWICH else "Use 'cr2'."
-    if changing < least:
-        return f"Few treated clusters ({changing}): {consequence} {instead}"
-    if fit.n_controls < min(least, 2 * ADJUSTED_SANDWICH) and not is_staggered(fit):
-        return f"Few control clusters ({fit.n_controls}): {consequence} {instead}"
+        return (
+            f"{name} changes in only {counted(changing, 'cluster')}: {consequence}" if few else None
+        )
+    sides = {"treated": (changing, least), "control": (fit.n_controls, min(least, JACKKNIFE))}
+    for side, (number, needed) in sides.items():
+        if number < needed and (side == "treated" or not is_staggered(fit)):
+            instead = "Use 'ct' or 'fp'." if number < ADJUSTED_SANDWICH else "Use 'cr2'."
+            return f"Few {side} clusters ({number}): {consequence} {instead}"
     return None
 
 
@@ -62,6 +63,18 @@ def small_treated(fit: Fit) -> str | None:
     return (
         f"The treated clusters are small (the controls are {relative:.1f} times their size), so "
         "they may be noisier and the test may reject too often. Use 'fp'."
+    )
+
+
+def stretched_scale(fit: Fit) -> str | None:
+    """A scale fitted on a few controls is too noisy to carry to a much smaller treated cluster."""
+    relative = relative_inverse_size(fit)
+    if relative is None or relative < 2 or fit.n_controls >= 100:
+        return None
+    return (
+        f"The treated clusters are small (the controls are {relative:.1f} times their size), and "
+        f"{fit.n_controls} controls fix their variance poorly: the test may reject up to twice too "
+        "often. The default variant of 'fp' does not."
     )
 
 

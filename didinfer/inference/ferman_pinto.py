@@ -58,7 +58,9 @@ class FermanPinto(Resampled):
             return _Bootstrap(self, fit)
         errors = contrasts.by_kind(fit.resid)
         scale = control_scale(fit, errors, self.variance_model)
-        tables = [s * table for s, table in zip(contrasts.share, scale.treated_draws(contrasts, errors))]
+        tables = [
+            s * table for s, table in zip(contrasts.share, scale.treated_draws(contrasts, errors))
+        ]
         values, how = resample_sums(tables, self.reps, self.seed)
         return Draws(
             fit.estimate,
@@ -70,7 +72,9 @@ class FermanPinto(Resampled):
         )
 
     def caveat(self, fit: Fit) -> str | None:
-        return failures.few_controls_for_draws(fit) if self.variant == "controls" else None
+        if self.variant == "bootstrap":
+            return None
+        return failures.few_controls_for_draws(fit) or failures.stretched_scale(fit)
 
 
 class _Bootstrap(RankTest):
@@ -80,9 +84,10 @@ class _Bootstrap(RankTest):
         contrasts = fit.contrasts
         self._usable, self._pool = contrasts.usable, contrasts.usable.all(axis=0)
         n_treated, pool = len(contrasts.treated), int(self._pool.sum())
-        if contrasts.donors.all(axis=0).sum() < 2:
+        contrasts.require_exchange()
+        if pool < 3:
             raise DiDError(
-                "Too few controls: fewer than two have the periods to stand in for every cohort. "
+                "Too few controls: fewer than three clusters have the periods to stand in for every cohort. "
                 "Use variant='controls'."
             )
         self._levels = contrasts.by_kind(fit.resid)

@@ -24,7 +24,9 @@ class JointTest(NamedTuple):
     notes: Sequence[str] = ()
 
 
-def read_constraints(spec: Any, names: Sequence[str], dropped: Sequence[str] = ()) -> tuple[Floats, Floats]:
+def read_constraints(
+    spec: Any, names: Sequence[str], dropped: Sequence[str] = ()
+) -> tuple[Floats, Floats]:
     """``C`` and ``d`` of ``C b = d``, from text, a matrix, or a pair of matrix and values."""
     if isinstance(spec, list) and spec and all(isinstance(part, str) for part in spec):
         spec = ", ".join(spec)

@@ -64,7 +64,10 @@ def spread_out(parts: list[tuple[Ints, Ints, Floats]], n_clusters: int, width: i
     """Place local blocks, given as (clusters, columns, blocks), in the whole design."""
     depth = parts[0][2].shape[2]
     limits.check_limit(
-        "Clusters times effect levels", n_clusters * width * depth, limits.ENTRIES, "Use method='cluster'."
+        "Clusters times effect levels",
+        n_clusters * width * depth,
+        limits.ENTRIES,
+        "Use method='cluster'.",
     )
     total = np.zeros((n_clusters, width, depth))
     for clusters, columns, blocks in parts:
@@ -82,7 +85,10 @@ def inverse_power(shortfall: Floats, vectors: Floats, power: float) -> tuple[Flo
     heavy = np.einsum("bij,bij->b", shortfall, shortfall) > 0.25
     if heavy.any():
         limits.check_limit(
-            "The side of a cluster's adjustment", shortfall.shape[1], limits.DENSE_SIDE, "Use method='cluster'."
+            "The side of a cluster's adjustment",
+            shortfall.shape[1],
+            limits.DENSE_SIDE,
+            "Use method='cluster'.",
         )
         values, basis = np.linalg.eigh(np.eye(shortfall.shape[1]) - shortfall[heavy])
         null = values < NULL_EIGENVALUE * np.maximum(values[:, -1:], 1)

@@ -118,7 +118,9 @@ class InferenceMethod:
         found = _covariance_of(self, fit)
         gap = constraints @ fit.coefficients - values
         variance = constraints @ found.matrix @ constraints.T
-        return wald_f(gap, variance, partial(found.degrees, constraints), found.hotelling, found.notes)
+        return wald_f(
+            gap, variance, partial(found.degrees, constraints), found.hotelling, found.notes
+        )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -171,7 +173,9 @@ def available_methods() -> list[str]:
     return [name for name, cls in _REGISTRY.items() if name == canonical(cls.name)]
 
 
-def get_method(method: str | InferenceMethod | type[InferenceMethod], **options: Any) -> InferenceMethod:
+def get_method(
+    method: str | InferenceMethod | type[InferenceMethod], **options: Any
+) -> InferenceMethod:
     """A method with its options set, for `compare`, `placebo` and `summary_table`.
 
     Examples
@@ -247,7 +251,9 @@ def _covariance_of(method: InferenceMethod, fit: Fit) -> Covariance:
         found = Covariance(found, fit.n_clusters - 1)
     matrix, k = np.atleast_2d(np.asarray(found.matrix, dtype=float)), len(fit.names)
     if matrix.shape != (k, k):
-        raise DiDError(f"The covariance of {method.name!r} must be {k} by {k}; it is {matrix.shape}.")
+        raise DiDError(
+            f"The covariance of {method.name!r} must be {k} by {k}; it is {matrix.shape}."
+        )
     return dataclasses.replace(found, matrix=matrix)
 
 

@@ -17,8 +17,8 @@ from didinfer.arrays import Floats
 from didinfer.errors import DiDError, check_choice, listing
 from didinfer.estimation.counterfactual import net_of_control_effects
 from didinfer.estimation.fit import Fit
+from didinfer.inference.conservative import WorstCase
 from didinfer.inference.draws import TIE, rank_needed, rank_pvalue
-from didinfer.inference.method import InferenceMethod
 from didinfer.inference.reference import Interval, Reference, symmetric_interval
 from didinfer.inference.scale import control_scale
 
@@ -61,7 +61,7 @@ def cluster_weights(weights: Any, labels: pd.Index) -> Floats:
 
 
 @dataclass(frozen=True, kw_only=True)
-class MultipleTesting(InferenceMethod):
+class MultipleTesting(WorstCase):
     """Section 4.3.3. `weights` average the clusters' effects; the default is their shares.
 
     Notes
@@ -95,7 +95,9 @@ class MultipleTesting(InferenceMethod):
             share = cluster_weights(self.weights, labels)
             if share.min() < 0:
                 raise DiDError("The weights of 'mht' must not be negative.")
-        clusters = pd.DataFrame({"estimate": errors[own], "share": share / share.sum()}, index=labels)
+        clusters = pd.DataFrame(
+            {"estimate": errors[own], "share": share / share.sum()}, index=labels
+        )
         notes = [
             f"The estimate averages each treated cluster's own effect; correction: {self.correction}.",
             *scale.notes,
@@ -107,7 +109,9 @@ class MultipleTesting(InferenceMethod):
 class _Projection(Reference):
     """`tables` holds the draws of each treated cluster's error."""
 
-    def __init__(self, clusters: pd.DataFrame, tables: list[Floats], correction: str, **extras: Any) -> None:
+    def __init__(
+        self, clusters: pd.DataFrame, tables: list[Floats], correction: str, **extras: Any
+    ) -> None:
         self._clusters, self._tables, self._correction = clusters, tables, correction
         self._share = clusters["share"].to_numpy()
         self._factors = level_factors(correction, len(tables))
@@ -147,4 +151,6 @@ class _Projection(Reference):
         gaps = turn(table["estimate"].to_numpy() - null)
         table["pvalue"] = [rank_pvalue(gap, turn(draws)) for gap, draws in zip(gaps, self._tables)]
         corrected = multipletests(table["pvalue"], method=_STATSMODELS_NAMES[self._correction])
-        return super().details(null, alternative) | {"clusters": table.assign(adjusted=corrected[1])}
+        return super().details(null, alternative) | {
+            "clusters": table.assign(adjusted=corrected[1])
+        }

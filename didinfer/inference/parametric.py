@@ -89,14 +89,18 @@ class ParametricBootstrap(Spatial):
     def caveat(self, fit: Fit) -> str | None:
         if fit.n_controls >= 20:
             return None
-        return f"Few controls ({fit.n_controls}): the fitted variance is too noisy. Use 'ct' or 'fp'."
+        return (
+            f"Few controls ({fit.n_controls}): the fitted variance is too noisy. Use 'ct' or 'fp'."
+        )
 
     def _kernels(self, fit: Fit) -> tuple[dict[str, Any], list[str]]:
         kernels, notes = {}, []
         for name in names_of(self.groups):
             codes = pd.factorize(fit.cluster_data([name]).iloc[:, 0])[0]
             pairs = (np.bincount(codes) ** 2).sum()
-            limits.check_limit("Pairs in a group", pairs, limits.ENTRIES // 4, "Use smaller groups.")
+            limits.check_limit(
+                "Pairs in a group", pairs, limits.ENTRIES // 4, "Use smaller groups."
+            )
             member = sparse.csr_array((np.ones(len(codes)), (np.arange(len(codes)), codes)))
             kernels[f"same {name}"] = member @ member.T
         if self.coordinates is not None or self.cutoff is not None:
@@ -114,7 +118,9 @@ def _read_matrix(matrix: Any, clusters: pd.Index) -> sparse.csr_array:
     if isinstance(matrix, pd.DataFrame):
         absent = ~(clusters.isin(matrix.index) & clusters.isin(matrix.columns))
         if absent.any():
-            raise DiDError(f"The kernel matrix lacks a row or column for {listing(clusters[absent])}.")
+            raise DiDError(
+                f"The kernel matrix lacks a row or column for {listing(clusters[absent])}."
+            )
         matrix = matrix.loc[clusters, clusters]
     values = np.asarray(matrix, dtype=float)
     square = values.shape == (len(clusters),) * 2

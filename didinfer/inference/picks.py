@@ -116,7 +116,9 @@ class DistinctPicks:
         for size in batch_sizes(self.reps, max(self.positions, self.pool // 16)):
             yield self._without_replacement(rng, size, allowed)
 
-    def _without_replacement(self, rng: np.random.Generator, size: int, allowed: Bools | None) -> Ints:
+    def _without_replacement(
+        self, rng: np.random.Generator, size: int, allowed: Bools | None
+    ) -> Ints:
         options = np.ones((1, self.pool), dtype=bool) if allowed is None else allowed
         options = np.broadcast_to(options, (self.positions, self.pool))
         picks = np.zeros((self.positions, size), dtype=np.intp)
@@ -156,15 +158,21 @@ def sum_of_picks(tables: Sequence[Floats] | Floats, picks: Ints) -> Floats:
 def resample_sums(tables: Sequence[Floats], reps: int, seed: Seed) -> tuple[Floats, str]:
     """Sums of one entry from each table, with replacement, and a note on how they were made."""
     picks = IndependentPicks(tuple(map(len, tables)), reps, integer_seed(seed))
-    limits.check_limit("reps times coordinates", reps * tables[0][0].size, limits.ENTRIES, "Lower reps.")
+    limits.check_limit(
+        "reps times coordinates", reps * tables[0][0].size, limits.ENTRIES, "Lower reps."
+    )
     sums = np.concatenate([sum_of_picks(tables, batch) for batch in picks])
     return sums, how_drawn(len(sums), picks.enumerated)
 
 
 def how_drawn(count: int, enumerated: bool) -> str:
     if not count:
-        raise DiDError("No valid draw could be made: too few clusters can stand in for the treated.")
-    return f"All {count:,} possibilities are enumerated." if enumerated else f"{count:,} random draws."
+        raise DiDError(
+            "No valid draw could be made: too few clusters can stand in for the treated."
+        )
+    return (
+        f"All {count:,} possibilities are enumerated." if enumerated else f"{count:,} random draws."
+    )
 
 
 @dataclass(frozen=True)
@@ -190,5 +198,7 @@ class ControlsNeeded:
         while high - low > 1:
             middle = (low + high) // 2
             low, high = (low, middle) if available(middle) >= values else (middle, high)
-        more = f" and reps of at least {values - 1:,}" if self.reps and self.reps < values - 1 else ""
+        more = (
+            f" and reps of at least {values - 1:,}" if self.reps and self.reps < values - 1 else ""
+        )
         return f"at least {high:,} controls{more}"

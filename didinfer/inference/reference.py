@@ -88,7 +88,9 @@ class Reference(ABC):
         if not len(accepted):
             return Interval(math.nan, math.nan)
         first, last = accepted[0], accepted[-1]
-        return Interval(edge(first, first - 1), edge(last, last + 1), bool(len(accepted) <= last - first))
+        return Interval(
+            edge(first, first - 1), edge(last, last + 1), bool(len(accepted) <= last - first)
+        )
 
     def _margin(self, null: float, alpha: float, alternative: str) -> float:
         """Positive where the null is accepted. A continuous margin makes the search quicker."""

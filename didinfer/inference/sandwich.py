@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import partial
+from typing import ClassVar
 
 import numpy as np
 
@@ -45,6 +46,7 @@ class Clustered(InferenceMethod):
     """Base of the cluster-robust covariances. `cluster` overrides the model's clusters."""
 
     assumption = "Many treated and control clusters"
+    treated_needed: ClassVar[int] = failures.PLAIN_SANDWICH
 
     cluster: str | None = None
 
@@ -63,12 +65,12 @@ class Clustered(InferenceMethod):
     def factor(self, fit: Fit) -> float:
         return 1.0
 
-    @property
-    def treated_needed(self) -> int:
-        return failures.PLAIN_SANDWICH
+    def consequence(self, fit: Fit) -> str:
+        """What goes wrong with fewer treated clusters than `treated_needed`."""
+        return UNDERSTATES
 
     def caveat(self, fit: Fit) -> str | None:
-        few = failures.few_informative(fit, self.treated_needed, UNDERSTATES)
+        few = failures.few_informative(fit, self.treated_needed, self.consequence(fit))
         if few or self.cluster is None or self.cluster == fit.cells.index.clusters.name:
             return few
         try:
@@ -132,17 +134,17 @@ class CR3(Clustered):
     """The jackknife, ``(m - 1) / m`` times the sum of squared changes from deleting a cluster."""
 
     name = "cr3"
-
-    @property
-    def treated_needed(self) -> int:
-        return failures.ADJUSTED_SANDWICH
+    treated_needed = failures.JACKKNIFE
 
     def by_cluster(self, fit: Fit) -> Covariance:
         m, k = fit.n_clusters, len(fit.names)
         changes, lost = np.zeros((m, k)), np.zeros((m, k, k))
         for adjusted in adjust(fit, 1.0):
             clusters = adjusted.products.batch.clusters
-            changes[clusters], lost[clusters] = adjusted.scores @ fit.to_coefficients.T, adjusted.lost
+            changes[clusters], lost[clusters] = (
+                adjusted.scores @ fit.to_coefficients.T,
+                adjusted.lost,
+            )
         return Covariance((m - 1) / m * changes.T @ changes, partial(_jackknife_df, fit, lost))
 
 
@@ -154,7 +156,9 @@ class Classical(InferenceMethod):
 
     def covariance(self, fit: Fit) -> Covariance:
         root, df = fit.to_coefficients, residual_df(fit)
-        notes = ["Valid only if the fitted covariance is the true one."] * (fit.metric.kind != "wls")
+        notes = ["Valid only if the fitted covariance is the true one."] * (
+            fit.metric.kind != "wls"
+        )
         return Covariance(root @ root.T * fit.ssr / df, df, notes=notes)
 
     def caveat(self, fit: Fit) -> str | None:
@@ -186,7 +190,9 @@ class HC1(InferenceMethod):
 def _kiefer_df(fit: Fit, constraints: Floats) -> float:
     slots = np.unique(fit.cells.index.slot, return_inverse=True)[1]
     for term in np.flatnonzero(constraints.any(axis=0)):
-        if fit.cells.within_squares[:, term].any() or not constant_within(fit.cells.means[:, term], slots):
+        if fit.cells.within_squares[:, term].any() or not constant_within(
+            fit.cells.means[:, term], slots
+        ):
             raise DiDError(
                 f"'kiefer' works on cluster-period means, and {fit.names[term]!r} varies inside "
                 "them. Use 'cr2'."
@@ -205,13 +211,19 @@ class Kiefer(InferenceMethod):
         index = fit.cells.index
         seen = (index.panel_weight > 0).astype(float)
         serial = ratio(fit.resid.T @ fit.resid, seen.T @ seen)
-        weights = index.panel_sum(index.weight[:, None] * fit.absorbed[:, :-1]) @ fit.to_coefficients.T
-        return Covariance(np.tensordot(weights, serial @ weights, ((0, 1), (0, 1))), partial(_kiefer_df, fit))
+        weights = (
+            index.panel_sum(index.weight[:, None] * fit.absorbed[:, :-1]) @ fit.to_coefficients.T
+        )
+        return Covariance(
+            np.tensordot(weights, serial @ weights, ((0, 1), (0, 1))), partial(_kiefer_df, fit)
+        )
 
     def caveat(self, fit: Fit) -> str | None:
         consequence = "the test rests on their errors being normal and like the controls'."
         few = failures.few_informative(fit, failures.ADJUSTED_SANDWICH, consequence)
-        return few or failures.few_clusters(fit) or (None if fit.term else failures.small_treated(fit))
+        return (
+            few or failures.few_clusters(fit) or (None if fit.term else failures.small_treated(fit))
+        )
 
 
 class Conley(Spatial):
@@ -222,7 +234,9 @@ class Conley(Spatial):
 
     def covariance(self, fit: Fit) -> Covariance:
         kernel, note = self.closeness(fit)
-        return Covariance(fit.influence.T @ (kernel @ fit.influence), fit.n_clusters - 1, notes=[note])
+        return Covariance(
+            fit.influence.T @ (kernel @ fit.influence), fit.n_clusters - 1, notes=[note]
+        )
 
     def caveat(self, fit: Fit) -> str | None:
         return failures.few_informative(fit, failures.PLAIN_SANDWICH, UNDERSTATES)

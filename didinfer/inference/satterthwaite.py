@@ -28,7 +28,9 @@ class Moments:
         """``eta``; for one constraint, Satterthwaite's degrees of freedom."""
         directions = np.linalg.qr((constraints @ self.to_coefficients).T)[0]
         q = directions.shape[1]
-        local = [(clusters, columns, blocks @ directions) for clusters, columns, blocks in self.factors]
+        local = [
+            (clusters, columns, blocks @ directions) for clusters, columns, blocks in self.factors
+        ]
         factors = spread_out(local, len(self.own), len(self.coupling))
         coupled = np.tensordot(factors, self.coupling, (1, 0))
         low_rank = coupled @ factors

@@ -155,5 +155,7 @@ def _variance_columns(fit: Fit, custom: VarianceModel) -> pd.DataFrame:
         made = made.reindex(frame.index) if not made.index.equals(frame.index) else made
     columns = pd.DataFrame(made)
     if len(columns) != len(frame) or not np.isfinite(columns.to_numpy(dtype=float)).all():
-        raise DiDError(f"variance_model must give finite values for each of the {len(frame)} clusters.")
+        raise DiDError(
+            f"variance_model must give finite values for each of the {len(frame)} clusters."
+        )
     return columns.set_axis(frame.index)

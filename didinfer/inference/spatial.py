@@ -68,11 +68,15 @@ class Spatial(InferenceMethod):
                     "coordinates pass distance='euclidean'."
                 )
             lat, lon = np.radians(points.T)
-            points = np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
+            points = np.column_stack(
+                [np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]
+            )
             radius = 2 * np.sin(min(self.cutoff / _EARTH_KM, np.pi) / 2)
         tree = KDTree(points)
         limits.check_limit(
-            "The number of neighbouring pairs", tree.count_neighbors(tree, radius), limits.ENTRIES // 4,
+            "The number of neighbouring pairs",
+            tree.count_neighbors(tree, radius),
+            limits.ENTRIES // 4,
             "Lower the cutoff.",
         )
         pairs = tree.sparse_distance_matrix(tree, radius, output_type="ndarray")

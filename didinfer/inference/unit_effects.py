@@ -41,7 +41,9 @@ class ClusterEffects:
     def joint_test(self, constraints: Floats, values: Floats) -> JointTest:
         """Rank the Wald statistic among those of the draws."""
         variance = (constraints * [np.mean(table**2) for table in self.tables]) @ constraints.T
-        whitened = np.linalg.solve(np.linalg.cholesky(variance), np.column_stack([constraints, values]))
+        whitened = np.linalg.solve(
+            np.linalg.cholesky(variance), np.column_stack([constraints, values])
+        )
         tables = [np.outer(t, column) for t, column in zip(self.tables, whitened.T) if column.any()]
         draws, how = resample_sums(tables, self.reps, self.seed)
         wald = float(((whitened @ np.append(self.estimates, -1)) ** 2).sum())
@@ -49,7 +51,9 @@ class ClusterEffects:
         return JointTest(wald / len(values), None, pvalue, [how, *self.notes])
 
 
-def cluster_effects(fit: Fit, method: str | None, reps: int, seed: int | np.random.Generator) -> ClusterEffects:
+def cluster_effects(
+    fit: Fit, method: str | None, reps: int, seed: int | np.random.Generator
+) -> ClusterEffects:
     """Interact the treatment with each treated cluster, and refit."""
     check_choice("method", method, (None, "ct", "fp"))
     check_reps(reps)
@@ -60,18 +64,26 @@ def cluster_effects(fit: Fit, method: str | None, reps: int, seed: int | np.rand
         require_sizes(fit, "fp", "method='ct'")
     method = method or ("ct" if fit.panel.size is None else "fp")
     entries = count * max(len(cells.index), fit.n_clusters * count * bool(cells.within))
-    limits.check_limit("Cells times treated clusters", entries, limits.ENTRIES, "Use event_study().")
+    limits.check_limit(
+        "Cells times treated clusters", entries, limits.ENTRIES, "Use event_study()."
+    )
     interacted = cells.select([-1] * count + list(range(1, len(cells.names))))
     member = cells.index.cluster[:, None] == contrasts.treated
     names = tuple(f"{cells.names[0]} in {label}" for label in labels)
     interacted = interacted.with_means(slice(count), member * cells.means[:, :1])
-    refit = least_squares(replace(interacted, names=names + cells.names[1:]), fit.metric, None, again=True)
+    refit = least_squares(
+        replace(interacted, names=names + cells.names[1:]), fit.metric, None, again=True
+    )
     if refit.names[:count] != names:
-        raise DiDError(f"The effects absorb these, so they cannot be estimated: {listing(refit.collinear)}.")
+        raise DiDError(
+            f"The effects absorb these, so they cannot be estimated: {listing(refit.collinear)}."
+        )
     refit.require_noise()
     errors = contrasts.by_kind(refit.resid)
     scale = control_scale(fit, errors) if method == "fp" else Scale(np.ones(errors.shape), [])
     tables, notes = scale.treated_draws(contrasts, errors), [*scale.notes, *contrasts.notes]
     if refit.collinear:
         notes.append(f"Dropped here as collinear: {listing(refit.collinear)}.")
-    return ClusterEffects(method, labels, refit.coefficients[:count], tables, reps, integer_seed(seed), notes)
+    return ClusterEffects(
+        method, labels, refit.coefficients[:count], tables, reps, integer_seed(seed), notes
+    )

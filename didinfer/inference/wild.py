@@ -37,7 +37,11 @@ class _Scores:
     def __init__(self, fit: Fit, directions: Floats) -> None:
         k, inverse = len(fit.names), design_inverse(fit)
         parts = [
-            (p.batch.clusters, p.columns, np.dstack([p.cross[:, :, :k] @ directions, p.cross[:, :, k]]))
+            (
+                p.batch.clusters,
+                p.columns,
+                np.dstack([p.cross[:, :, :k] @ directions, p.cross[:, :, k]]),
+            )
             for p in cluster_products(fit)
         ]
         stacked = spread_out(parts, fit.n_clusters, len(inverse))
@@ -83,7 +87,9 @@ class Wild(Resampled):
         seed = integer_seed(self.seed)
         if self.weights == "mammen":
             rng, low = np.random.default_rng(seed), _GOLDEN / 5**0.5
-            uniform = (rng.random((n_clusters, size)) for size in batch_sizes(self.reps, n_clusters))
+            uniform = (
+                rng.random((n_clusters, size)) for size in batch_sizes(self.reps, n_clusters)
+            )
             return (np.where(u < low, 1 - _GOLDEN, _GOLDEN) for u in uniform), False
         values = _EQUALLY_LIKELY[self.weights]
         picks = IndependentPicks((len(values),) * n_clusters, self.reps, seed)
@@ -112,10 +118,18 @@ class Wild(Resampled):
             (level,), (fixed,) = scores.draw(scores.resid, weights)
             (slope,), (moving,) = scores.draw(per_null, weights)
             pairs = ((fixed, fixed), (fixed, moving), (moving, moving))
-            parts.append(np.array([level, slope, *(factor * np.einsum("ib,ib->b", a, b) for a, b in pairs)]))
+            parts.append(
+                np.array([level, slope, *(factor * np.einsum("ib,ib->b", a, b) for a, b in pairs)])
+            )
         terms = np.concatenate(parts, axis=1)
-        actual = StudentT(fit.estimate, factor * fit.variance_or_zero((fit.influence[:, fit.term] ** 2).sum()), None)
-        return _WildDraws(actual, terms, tails=self.tails, notes=self._notes(terms.shape[1], enumerated))
+        actual = StudentT(
+            fit.estimate,
+            factor * fit.variance_or_zero((fit.influence[:, fit.term] ** 2).sum()),
+            None,
+        )
+        return _WildDraws(
+            actual, terms, tails=self.tails, notes=self._notes(terms.shape[1], enumerated)
+        )
 
     def joint_test(self, fit: Fit, constraints: Floats, values: Floats) -> JointTest:
         directions, triangle = np.linalg.qr((constraints @ fit.to_coefficients).T)
@@ -129,14 +143,22 @@ class Wild(Resampled):
         for weights in batches:
             estimates, new = scores.draw(restricted, weights)
             variances = new.transpose(2, 0, 1) @ new.transpose(2, 1, 0)
-            draws.append(np.einsum("sb,bst,tb->b", estimates, np.linalg.pinv(variances, hermitian=True), estimates))
+            draws.append(
+                np.einsum(
+                    "sb,bst,tb->b", estimates, np.linalg.pinv(variances, hermitian=True), estimates
+                )
+            )
         walds = np.concatenate(draws)
         statistic = wald / len(gap) / cluster_factor(fit)
-        return JointTest(statistic, None, rank_pvalue(wald, walds), self._notes(len(walds), enumerated))
+        return JointTest(
+            statistic, None, rank_pvalue(wald, walds), self._notes(len(walds), enumerated)
+        )
 
     def caveat(self, fit: Fit) -> str | None:
         direction = "too seldom or too often" if self.impose_null else "far too often"
-        return failures.few_informative(fit, failures.ADJUSTED_SANDWICH, f"the test rejects {direction}.")
+        return failures.few_informative(
+            fit, failures.ADJUSTED_SANDWICH, f"the test rejects {direction}."
+        )
 
 
 class _WildDraws(RankTest):

@@ -81,13 +81,27 @@ def _blocks(fit: Fit, fitted: bool, correlation: float) -> list[_Block]:
     dense = fitted or metric.kind != "wls"
     if dense:
         longest = int(index.lengths.max())
-        limits.check_limit("The largest cluster's number of cells", longest, limits.DENSE_SIDE, WAY_ROUND)
-        limits.check_limit("The clusters' squared sizes in all", index.lengths @ index.lengths, limits.ENTRIES // 2, WAY_ROUND)
+        limits.check_limit(
+            "The largest cluster's number of cells", longest, limits.DENSE_SIDE, WAY_ROUND
+        )
+        limits.check_limit(
+            "The clusters' squared sizes in all",
+            index.lengths @ index.lengths,
+            limits.ENTRIES // 2,
+            WAY_ROUND,
+        )
     shared, own = _unwhitened(fit, "shared"), _unwhitened(fit, "own")
     if metric.swept is not None and _swept_matters(fit, fitted, correlation):
         nested = int(metric.own_ranks.max())
-        limits.check_limit("The number of nested levels in a cluster", nested, limits.DENSE_SIDE // 2, WAY_ROUND)
-        limits.check_limit("Cells times nested levels in a cluster", nested * len(index), limits.ENTRIES // 2, WAY_ROUND)
+        limits.check_limit(
+            "The number of nested levels in a cluster", nested, limits.DENSE_SIDE // 2, WAY_ROUND
+        )
+        limits.check_limit(
+            "Cells times nested levels in a cluster",
+            nested * len(index),
+            limits.ENTRIES // 2,
+            WAY_ROUND,
+        )
         own = np.hstack([own, local_design(index, [metric.swept])[0]])
     columns = np.hstack([fit.absorbed, shared, own, np.ones((len(index), 1))])
     at_design = np.r_[:k, k + 1 : k + 1 + shared.shape[1]]
@@ -103,7 +117,9 @@ def _blocks(fit: Fit, fitted: bool, correlation: float) -> list[_Block]:
             plain, weighted = shortened(plain, weighted)
         if correlation:
             ones = plain[..., -1:]
-            working = np.eye(plain.shape[1]) + correlation / (1 - correlation) * ones * transposed(ones)
+            working = np.eye(plain.shape[1]) + correlation / (1 - correlation) * ones * transposed(
+                ones
+            )
         blocks.append(
             _Block(
                 batch.clusters,
@@ -153,12 +169,19 @@ def general_cr2(fit: Fit, fitted: bool, correlation: float) -> tuple[Floats, Mom
         projected = working - block.own @ (transposed(block.weighted_own) @ working)
         local = projected - projected @ block.weighted_own @ transposed(block.own)
         linked = projected @ block.weighted
-        half = (design @ take_blocks(sandwich, block.columns) / 2 - linked @ take_blocks(inverse, block.columns)) @ transposed(design)
-        adjusted = _adjustment(local + half + transposed(half), block.working, block.weighted[..., :k])
+        half = (
+            design @ take_blocks(sandwich, block.columns) / 2
+            - linked @ take_blocks(inverse, block.columns)
+        ) @ transposed(design)
+        adjusted = _adjustment(
+            local + half + transposed(half), block.working, block.weighted[..., :k]
+        )
         scores[block.clusters] = np.einsum("brk,br->bk", adjusted, block.resid)
         own[block.clusters] = transposed(adjusted) @ local @ adjusted
         both = transposed(np.concatenate([design, linked], axis=2)) @ adjusted
-        factors.append((block.clusters, np.hstack([block.columns, block.columns + len(inverse)]), both))
+        factors.append(
+            (block.clusters, np.hstack([block.columns, block.columns + len(inverse)]), both)
+        )
     coupling = np.block([[sandwich, -inverse], [-inverse, np.zeros(inverse.shape)]])
     # Moments takes the estimator's variance to be of order one.
     unit = sandwich.diagonal()[:k].mean()

@@ -50,7 +50,13 @@ def latex(text: str) -> str:
         escaped = "".join(map(_latex_character, unicodedata.normalize("NFC", one_line(text))))
         return re.sub(r"-(?=-)", "-{}", escaped)
     figure = re.sub(r"\*+", lambda stars: f"$^{{{stars[0]}}}$", text)
-    for plain, typeset in (("-", "$-$"), ("inf", r"$\infty$"), ("<", "$<$"), ("%", r"\%"), ("[", "{[}")):
+    for plain, typeset in (
+        ("-", "$-$"),
+        ("inf", r"$\infty$"),
+        ("<", "$<$"),
+        ("%", r"\%"),
+        ("[", "{[}"),
+    ):
         figure = figure.replace(plain, typeset)
     return figure.replace("$$", "")
 

@@ -27,7 +27,11 @@ def decimals_for(values: Iterable[float | None], digits: int | None = None) -> i
 def number(value: float | None, decimals: int) -> Figure:
     if value is None or math.isnan(value):
         return Figure("")
-    if value and math.isfinite(value) and (abs(value) >= 1e10 or (decimals > 7 and abs(value) < 1e-4)):
+    if (
+        value
+        and math.isfinite(value)
+        and (abs(value) >= 1e10 or (decimals > 7 and abs(value) < 1e-4))
+    ):
         return Figure(f"{value:.2e}")
     return Figure(f"{value:.{decimals}f}")
 

@@ -37,20 +37,30 @@ def _axes(ax: Axes | None, xlabel: str, ylabel: str) -> Axes:
 def _legend(ax: Axes, entries: int = 0) -> Axes:
     """Above the axes, where it can hide nothing."""
     columns = entries or min(3, len(ax.get_legend_handles_labels()[1]))
-    ax.legend(frameon=False, fontsize="small", loc="lower left", bbox_to_anchor=(0, 1), ncols=columns)
+    ax.legend(
+        frameon=False, fontsize="small", loc="lower left", bbox_to_anchor=(0, 1), ncols=columns
+    )
     return ax
 
 
 def _lines(ax: Axes, x: Any, series: Mapping[str, Floats]) -> None:
     styles = zip(
-        itertools.cycle(["-", "--", "-.", ":"]), itertools.cycle("os^Dv<>"), itertools.cycle(["0", "0.4"])
+        itertools.cycle(["-", "--", "-.", ":"]),
+        itertools.cycle("os^Dv<>"),
+        itertools.cycle(["0", "0.4"]),
     )
     for (label, values), (line, marker, grey) in zip(series.items(), styles):
-        ax.plot(x, values, linestyle=line, marker=marker, markersize=3.5, color=grey, label=_text(label))
+        ax.plot(
+            x, values, linestyle=line, marker=marker, markersize=3.5, color=grey, label=_text(label)
+        )
 
 
 def trends(
-    ax: Axes | None, periods: pd.Index, series: Mapping[str, Floats], starts: Sequence[int], outcome: str
+    ax: Axes | None,
+    periods: pd.Index,
+    series: Mapping[str, Floats],
+    starts: Sequence[int],
+    outcome: str,
 ) -> Axes:
     ax = _axes(ax, str(periods.name), f"Mean of {outcome}")
     numeric = periods.dtype.kind in "if"
@@ -65,7 +75,11 @@ def trends(
 
 
 def reference_distribution(
-    ax: Axes | None, draws: Floats | None, density: tuple[Floats, Floats] | None, statistic: float, xlabel: str
+    ax: Axes | None,
+    draws: Floats | None,
+    density: tuple[Floats, Floats] | None,
+    statistic: float,
+    xlabel: str,
 ) -> Axes:
     ax = _axes(ax, xlabel, "Density" if draws is None else "Draws")
     if draws is not None:
@@ -77,7 +91,9 @@ def reference_distribution(
     return _legend(ax)
 
 
-def pvalue_curve(ax: Axes | None, nulls: Floats, pvalues: Floats, estimate: float, alpha: float, term: str) -> Axes:
+def pvalue_curve(
+    ax: Axes | None, nulls: Floats, pvalues: Floats, estimate: float, alpha: float, term: str
+) -> Axes:
     ax = _axes(ax, f"Null value of the effect of {term}", "p-value")
     ax.plot(nulls, pvalues, color="0", label="p-value")
     ax.axhline(alpha, color="0.4", linestyle="--", linewidth=1, label=f"Level {alpha:g}")
@@ -94,10 +110,14 @@ def _view(*values: Floats) -> tuple[float, float]:
     return finite.min() - pad, finite.max() + pad
 
 
-def intervals(ax: Axes | None, frame: pd.DataFrame, flagged: Sequence[bool], guide: float, xlabel: str) -> Axes:
+def intervals(
+    ax: Axes | None, frame: pd.DataFrame, flagged: Sequence[bool], guide: float, xlabel: str
+) -> Axes:
     """One row an interval. Flagged ones are hollow and dashed; an unbounded end is an arrow."""
     ax = _axes(ax, xlabel, "")
-    low, high = _view(*(frame[name].to_numpy() for name in ("estimate", "lower", "upper")), np.array([guide]))
+    low, high = _view(
+        *(frame[name].to_numpy() for name in ("estimate", "lower", "upper")), np.array([guide])
+    )
     for row, (values, doubt) in enumerate(zip(frame.itertuples(), flagged)):
         grey, ends = "0.45" if doubt else "0", np.clip([values.lower, values.upper], low, high)
         ax.plot(ends, [row, row], color=grey, linestyle="--" if doubt else "-")
@@ -108,7 +128,14 @@ def intervals(ax: Axes | None, frame: pd.DataFrame, flagged: Sequence[bool], gui
     ax.set_yticks(range(len(frame)), [_text(name) for name in frame.index])
     ax.set(xlim=(low, high), ylim=(len(frame) - 0.5, -0.5))
     if any(flagged):
-        ax.plot([], [], "o--", color="0.45", markerfacecolor="white", label="Known to fail on this design")
+        ax.plot(
+            [],
+            [],
+            "o--",
+            color="0.45",
+            markerfacecolor="white",
+            label="Known to fail on this design",
+        )
         _legend(ax)
     return ax
 
@@ -117,7 +144,9 @@ def event_study(ax: Axes | None, frame: pd.DataFrame, level: str, outcome: str) 
     ax = _axes(ax, "Periods since treatment", f"Effect on {outcome}")
     columns = ("estimate", "lower", "upper", "band_lower", "band_upper")
     low, high = _view(*(frame[name].to_numpy() for name in columns), np.zeros(1))
-    estimate, lower, upper, band_lower, band_upper = (frame[name].clip(low, high) for name in columns)
+    estimate, lower, upper, band_lower, band_upper = (
+        frame[name].clip(low, high) for name in columns
+    )
     open_ended = ", unbounded" * bool(np.isinf(frame["band_upper"]).any())
     label = f"{level} uniform band{open_ended}"
     ax.bar(frame.index, band_upper - band_lower, 0.45, band_lower, color="0.85", label=label)
@@ -147,7 +176,15 @@ def variance_against_size(
     ax = _axes(ax, "Size of the cluster", "Squared contrast")
     ax.plot(size, squares, "o", color="0.55", markersize=3.5, label="Controls")
     ax.plot(*curve, color="0", label="Fitted A + B / M")
-    ax.plot(treated, np.interp(treated, *curve), "^", color="0", markersize=8, markerfacecolor="white", label="Treated sizes")
+    ax.plot(
+        treated,
+        np.interp(treated, *curve),
+        "^",
+        color="0",
+        markersize=8,
+        markerfacecolor="white",
+        label="Treated sizes",
+    )
     if curve[0][-1] > 20 * curve[0][0]:
         ax.set_xscale("log")
     return _legend(ax)

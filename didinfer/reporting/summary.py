@@ -60,7 +60,10 @@ class Summary:
         if self.title:
             title = escape.one_line(self.title)
             blocks[0] = f"{title}\n{'=' * max(width, len(title))}\n{blocks[0]}"
-        notes = [textwrap.fill(escape.one_line(n), max(width, 72), subsequent_indent="  ") for n in self.notes]
+        notes = [
+            textwrap.fill(escape.one_line(n), max(width, 72), subsequent_indent="  ")
+            for n in self.notes
+        ]
         return "\n\n".join([*blocks, *(["\n".join(notes)] if notes else [])])
 
     def as_markdown(self) -> str:
@@ -80,7 +83,9 @@ class Summary:
             )
             body = lines.index("<tbody>") + 1
             for row in {*table.breaks, 0}:
-                lines[body + row] = lines[body + row].replace("<tr>", '<tr style="border-top: 1px solid">')
+                lines[body + row] = lines[body + row].replace(
+                    "<tr>", '<tr style="border-top: 1px solid">'
+                )
             text = "\n".join(lines)
             for tag in ("td", "th"):
                 text = text.replace(f"<{tag}>", f'<{tag} style="text-align: left;">')
@@ -99,7 +104,9 @@ class Summary:
             parts.append(rf"\label{{{self.label}}}")
         parts.append(r"\small")
         for table in self.tables:
-            rows = [line for line in table.lines("latex_raw", escape.latex)[1:-1] if line != r"\hline"]
+            rows = [
+                line for line in table.lines("latex_raw", escape.latex)[1:-1] if line != r"\hline"
+            ]
             for row in sorted({*table.breaks, 0} if table.headers else table.breaks, reverse=True):
                 rows.insert(row + bool(table.headers), r"\midrule")
             prose = rf"p{{{0.3 if len(table.align) > 2 else 0.6}\linewidth}}"

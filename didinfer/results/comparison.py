@@ -80,13 +80,22 @@ class Comparison(Displayed):
             ]
             for label, result in self.results.items()
         ]
-        headers = ["Method", "Estimate", "p-value", f"{figures.coverage(self._hypothesis.alpha)} interval", "Here", "Assumes"]
+        headers = [
+            "Method",
+            "Estimate",
+            "p-value",
+            f"{figures.coverage(self._hypothesis.alpha)} interval",
+            "Here",
+            "Assumes",
+        ]
         tables = [Table(rows, "lrrrlp", headers)] if rows else []
         if self.undefined:
             tables.append(Table(list(self.undefined.items()), "lp", ["Undefined", "Reason"]))
         design = self._context.design
         notes = [*footnotes.lines, *self._hypothesis.notes, *self._notes, *self._context.footer]
-        return Summary(f"Effect of {design.treatment} on {design.outcome}, by method", tables, notes)
+        return Summary(
+            f"Effect of {design.treatment} on {design.outcome}, by method", tables, notes
+        )
 
     def plot(self, ax: Axes | None = None) -> Axes:
         """Each method's estimate and interval."""
@@ -94,7 +103,9 @@ class Comparison(Displayed):
             raise DiDError("None of these methods is defined on the design, so there is no plot.")
         flagged = [bool(result.warnings) for result in self.results.values()]
         label = f"Effect of {self._context.design.treatment}, with {figures.coverage(self._hypothesis.alpha)} interval"
-        return plots.intervals(ax, self.to_frame().loc[list(self.results)], flagged, self._hypothesis.null, label)
+        return plots.intervals(
+            ax, self.to_frame().loc[list(self.results)], flagged, self._hypothesis.null, label
+        )
 
 
 def compare(

@@ -79,12 +79,16 @@ class Diagnosis(Displayed):
     def _design_rows(self) -> dict[str, str]:
         design = self._context.design
         timing = f", with {design.timing} timing" if design.timing and design.n_treated > 1 else ""
-        rows = {"Clusters": f"{design.n_treated:,} treated and {counted(design.n_controls, 'control')}{timing}."}
+        rows = {
+            "Clusters": f"{design.n_treated:,} treated and {counted(design.n_controls, 'control')}{timing}."
+        }
         rows["Sizes"] = "Not known."
         if design.sizes is not None:
             treated = design.sizes.index.isin(design.treated)
             parts = (("Treated", design.sizes[treated]), ("Controls", design.sizes[~treated]))
-            rows["Sizes"] = " ".join(f"{name}: {_span(sizes)}." for name, sizes in parts if len(sizes))
+            rows["Sizes"] = " ".join(
+                f"{name}: {_span(sizes)}." for name, sizes in parts if len(sizes)
+            )
         rows["Leverage"] = (
             f"{design.cluster} {self.leverage.idxmax()} holds {self.leverage.max():.0%} of the "
             f"identifying variation; equal shares would be {1 / len(self.leverage):.1%}."
@@ -94,12 +98,18 @@ class Diagnosis(Displayed):
     def _check_rows(self) -> dict[str, str]:
         said = {}
         if self.df is not None:
-            said["df"] = f"{self.df:.1f} for CR2. They do not reveal whether too few clusters are treated."
+            said["df"] = (
+                f"{self.df:.1f} for CR2. They do not reveal whether too few clusters are treated."
+            )
         if self.smallest_pvalue is not None:
             verdict = "is possible" if self.smallest_pvalue <= self._alpha else "can never reject"
-            said["smallest_pvalue"] = f"{self.smallest_pvalue:.2g} for ct: a test at level {self._alpha:g} {verdict}."
+            said["smallest_pvalue"] = (
+                f"{self.smallest_pvalue:.2g} for ct: a test at level {self._alpha:g} {verdict}."
+            )
         if self.autocorrelations is not None:
-            values = ", ".join(f"{value:.3f} at lag {lag}" for lag, value in self.autocorrelations.items())
+            values = ", ".join(
+                f"{value:.3f} at lag {lag}" for lag, value in self.autocorrelations.items()
+            )
             said["autocorrelations"] = f"{values}. The cluster effects bias these downwards."
         if (v := self._variance) is not None:
             relative = np.mean(v.a + v.b / v.treated_size) / np.mean(v.a + v.b / v.size)
@@ -108,7 +118,10 @@ class Diagnosis(Displayed):
                 f"{relative:.2f} times a control's."
             )
         if self.quantile_check is not None:
-            raw, rescaled = (" and ".join(map(figures.probability, self.quantile_check.loc[k, "pvalue"])) for k in ("raw", "rescaled"))
+            raw, rescaled = (
+                " and ".join(map(figures.probability, self.quantile_check.loc[k, "pvalue"]))
+                for k in ("raw", "rescaled")
+            )
             said["quantile_check"] = (
                 f"P-values that the 90th and 95th percentiles do not vary with size: {raw} before "
                 f"rescaling, {rescaled} after. Small ones after it speak against fp."
@@ -120,12 +133,21 @@ class Diagnosis(Displayed):
                 for row in self.copula_check.itertuples()
             )
         if self.shared_shocks is not None:
-            said["shared_shocks"] = f"P-value that the groups share none: {figures.probability(self.shared_shocks)}."
-        return {title: said.get(name) or f"Not run: {self.skipped[name]}" for name, title in _TITLES.items()}
+            said["shared_shocks"] = (
+                f"P-value that the groups share none: {figures.probability(self.shared_shocks)}."
+            )
+        return {
+            title: said.get(name) or f"Not run: {self.skipped[name]}"
+            for name, title in _TITLES.items()
+        }
 
     def summary(self) -> Summary:
-        tables = [Table(list(rows.items()), "lp") for rows in (self._design_rows(), self._check_rows())]
-        return Summary("Diagnosis", tables, [*self._context.footer, f"Recommendation: {self.recommendation}"])
+        tables = [
+            Table(list(rows.items()), "lp") for rows in (self._design_rows(), self._check_rows())
+        ]
+        return Summary(
+            "Diagnosis", tables, [*self._context.footer, f"Recommendation: {self.recommendation}"]
+        )
 
     def plot(self, ax: Axes | None = None) -> Axes:
         """The controls' squared contrasts against their size, with the fitted ``A + B / M``."""
@@ -133,15 +155,21 @@ class Diagnosis(Displayed):
             raise DiDError(f"There is no plot of variance against size: {self.skipped['variance']}")
         sizes = np.concatenate([v.size, v.treated_size])
         grid = np.geomspace(sizes.min(), sizes.max(), 200)
-        return plots.variance_against_size(ax, v.size, v.errors**2, (grid, v.a + v.b / grid), v.treated_size)
+        return plots.variance_against_size(
+            ax, v.size, v.errors**2, (grid, v.a + v.b / grid), v.treated_size
+        )
 
 
 def _span(sizes: pd.Series) -> str:
-    low, median, high = (f"{v:,.0f}" if v >= 100 else f"{v:.3g}" for v in sizes.quantile([0, 0.5, 1]))
+    low, median, high = (
+        f"{v:,.0f}" if v >= 100 else f"{v:.3g}" for v in sizes.quantile([0, 0.5, 1])
+    )
     return low if low == high else f"{low} to {high}, median {median}"
 
 
-def _recommend(fit: Fit, alpha: float, groups: str | None, shocks: float | None) -> tuple[str | None, str]:
+def _recommend(
+    fit: Fit, alpha: float, groups: str | None, shocks: float | None
+) -> tuple[str | None, str]:
     try:
         method, reasons = get_method("auto").delegate(fit, alpha)
     except DiDError as error:
@@ -149,18 +177,34 @@ def _recommend(fit: Fit, alpha: float, groups: str | None, shocks: float | None)
     if shocks is not None and shocks <= alpha and groups is not None:
         among = fit.cluster_data([groups])[fit.cells.treated]
         if among.duplicated().any():
-            method = get_method("conservative1" if fit.panel.size is None or fit.metric.kind != "wls" else "conservative2")
-            reasons = [f"Clusters in one {groups} share shocks, and so may the treated. Better still, fit again with cluster={groups!r}."]
+            method = get_method(
+                "conservative1"
+                if fit.panel.size is None or fit.metric.kind != "wls"
+                else "conservative2"
+            )
+            reasons = [
+                f"Clusters in one {groups} share shocks, and so may the treated. Better still, fit again with cluster={groups!r}."
+            ]
     elif fit.n_treated > 1:
-        reasons = [*reasons, "If the treated clusters may share shocks, report conservative1 as well."]
-    return method.name, f"{method.name}. {' '.join(reasons)} Assumption: {method.assumption[0].lower()}{method.assumption[1:]}."
+        reasons = [
+            *reasons,
+            "If the treated clusters may share shocks, report conservative1 as well.",
+        ]
+    return (
+        method.name,
+        f"{method.name}. {' '.join(reasons)} Assumption: {method.assumption[0].lower()}{method.assumption[1:]}.",
+    )
 
 
-def diagnose(fit: Fit, groups: str | None, alpha: float, reps: int, seed: int, context: Context) -> Diagnosis:
+def diagnose(
+    fit: Fit, groups: str | None, alpha: float, reps: int, seed: int, context: Context
+) -> Diagnosis:
     fit.require_noise()
     if groups is not None:
         fit.cluster_data([groups])  # A bad column is an error, not a skipped check.
     found, skipped = run_checks(fit, groups, alpha, reps, seed)
     method, text = _recommend(fit, alpha, groups, found.get("shared_shocks"))
     variance = found.pop("variance", None)
-    return Diagnosis(method, text, partial_leverage(fit), skipped, alpha, context, variance, **found)
+    return Diagnosis(
+        method, text, partial_leverage(fit), skipped, alpha, context, variance, **found
+    )

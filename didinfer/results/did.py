@@ -36,13 +36,13 @@ from didinfer.reporting.summary import Summary, Table
 from didinfer.results import model_summary
 from didinfer.results.comparison import Comparison, compare
 from didinfer.results.context import Context, warning_line
+from didinfer.results.diagnosis import Diagnosis, diagnose
 from didinfer.results.displayed import Displayed
 from didinfer.results.event_study import EventStudy
 from didinfer.results.inference import Hypothesis, InferenceResult, run_method
-from didinfer.results.unit_effects import UnitEffects
-from didinfer.results.diagnosis import Diagnosis, diagnose
 from didinfer.results.maketables import Tabled
 from didinfer.results.placebo import Placebo, describe_laws, effect_grid
+from didinfer.results.unit_effects import UnitEffects
 from didinfer.results.wald import WaldTest
 from didinfer.simulation.laws import placebo_laws
 from didinfer.simulation.trials import run_trials
@@ -75,7 +75,12 @@ class DiDResults(Displayed, Tabled):
     _warnings: tuple[str, ...]
 
     def __reduce__(self) -> tuple[Any, ...]:
-        rest = {"formula": self.formula, "dropped": dict(self._dropped), "notes": self._notes, "warnings": self._warnings}
+        rest = {
+            "formula": self.formula,
+            "dropped": dict(self._dropped),
+            "notes": self._notes,
+            "warnings": self._warnings,
+        }
         return storage.restore, (storage.VERSION, storage.plain_state(self._estimation) | rest)
 
     @property
@@ -115,7 +120,9 @@ class DiDResults(Displayed, Tabled):
     def _for_term(self, term: str | None) -> Fit:
         fit, first = self._fit, self._estimation.first
         if first is not None and term in self._estimation.coefficients and term not in fit.names:
-            raise DiDError(f"{term!r} belongs to the first step, which has no inference. Fit without first_step=.")
+            raise DiDError(
+                f"{term!r} belongs to the first step, which has no inference. Fit without first_step=."
+            )
         return fit if term is None else fit.for_term(fit.position(term))
 
     def infer(
@@ -149,7 +156,9 @@ class DiDResults(Displayed, Tabled):
             If the method is known to fail on this design.
         """
         hypothesis = Hypothesis(null, alpha, alternative)
-        result = run_method(get_method(method, **options), self._for_term(term), hypothesis, self._context)
+        result = run_method(
+            get_method(method, **options), self._for_term(term), hypothesis, self._context
+        )
         for message in result.warnings:
             warn(f"{result.method}: {message}")
         return result
@@ -177,14 +186,28 @@ class DiDResults(Displayed, Tabled):
         text = "random against fixed effects"
         return self._joint(fit, matrix, np.zeros(len(matrix)), text, get_method(method, **options))
 
-    def _joint(self, fit: Fit, matrix: Floats, values: Floats, text: str, method: InferenceMethod) -> WaldTest:
+    def _joint(
+        self, fit: Fit, matrix: Floats, values: Floats, text: str, method: InferenceMethod
+    ) -> WaldTest:
         fit.require_noise()
         statistic, df, pvalue, notes = method.joint_test(fit, matrix, values)
         terms = np.flatnonzero(matrix.any(axis=0))
-        warnings = tuple(dict.fromkeys(c for term in terms for c in caveats(method, fit.for_term(int(term)))))
+        warnings = tuple(
+            dict.fromkeys(c for term in terms for c in caveats(method, fit.for_term(int(term))))
+        )
         for message in warnings:
             warn(f"{method.name}: {message}")
-        return WaldTest(method.name, text, len(values), statistic, df, pvalue, tuple(notes), warnings, self._context)
+        return WaldTest(
+            method.name,
+            text,
+            len(values),
+            statistic,
+            df,
+            pvalue,
+            tuple(notes),
+            warnings,
+            self._context,
+        )
 
     def compare(
         self,
@@ -206,7 +229,9 @@ class DiDResults(Displayed, Tabled):
             with contextlib.suppress(DiDError):
                 chosen, notes = get_method("auto").delegate(fit, alpha)
                 methods += [chosen.name] * (chosen.name not in methods)
-        return compare(with_shared_options(methods, options), fit, hypothesis, self._context, tuple(notes))
+        return compare(
+            with_shared_options(methods, options), fit, hypothesis, self._context, tuple(notes)
+        )
 
     def unit_effects(
         self, method: str | None = None, *, alpha: float = 0.05, reps: int = 9999, seed: Seed = 0
@@ -215,11 +240,24 @@ class DiDResults(Displayed, Tabled):
         Hypothesis(alpha=alpha)
         fit = self._fit
         effects = cluster_effects(fit, method, reps, seed)
-        each = (failures.small_treated(fit) if effects.method == "ct" else None, fit.metric.caveat)
-        together = failures.few_controls_for_draws(fit, "This affects joint tests and combinations.")
+        each = (
+            failures.small_treated(fit)
+            if effects.method == "ct"
+            else failures.stretched_scale(fit),
+            fit.metric.caveat,
+        )
+        together = failures.few_controls_for_draws(
+            fit, "This affects joint tests and combinations."
+        )
         for message in filter(None, each):
             warn(message)
-        return UnitEffects(effects, alpha, self._context, tuple(filter(None, each)), (together,) if together else ())
+        return UnitEffects(
+            effects,
+            alpha,
+            self._context,
+            tuple(filter(None, each)),
+            (together,) if together else (),
+        )
 
     def event_study(
         self, *, window: Window = None, alpha: float = 0.05, reps: int = 9999, seed: Seed = 0
@@ -230,7 +268,11 @@ class DiDResults(Displayed, Tabled):
         """
         Hypothesis(alpha=alpha)
         self._fit.require_noise()
-        return EventStudy(event_draws(self._fit, event_changes(self._fit, window), reps, seed), alpha, self._context)
+        draws = event_draws(self._fit, event_changes(self._fit, window), reps, seed)
+        warnings = tuple(filter(None, [failures.stretched_scale(self._fit)]))
+        for message in warnings:
+            warn(message)
+        return EventStudy(draws, alpha, self._context, warnings)
 
     def placebo(
         self,
@@ -273,12 +315,35 @@ class DiDResults(Displayed, Tabled):
         Hypothesis(alpha=alpha)
         check_reps(reps)
         if methods is None:
-            methods = ["ols", "cluster", "cr2", "ct", *["fp"] * (self._fit.panel.size is not None), "auto"]
-        laws = placebo_laws(self._fit, self._estimation.estimator, n_treated, dates, window, resample, integer_seed(seed))
+            methods = [
+                "ols",
+                "cluster",
+                "cr2",
+                "ct",
+                *["fp"] * (self._fit.panel.size is not None),
+                "auto",
+            ]
+        laws = placebo_laws(
+            self._fit,
+            self._estimation.estimator,
+            n_treated,
+            dates,
+            window,
+            resample,
+            integer_seed(seed),
+        )
         effects, headline = effect_grid(effect)
         chosen = with_shared_options(methods, {})
         trials = run_trials(laws, chosen, reps, effects, alpha, n_jobs, progress)
-        return Placebo(trials, tuple(chosen), effects, headline, alpha, describe_laws(laws, reps), self._context)
+        return Placebo(
+            trials,
+            tuple(chosen),
+            effects,
+            headline,
+            alpha,
+            describe_laws(laws, reps),
+            self._context,
+        )
 
     def diagnose(
         self, groups: str | None = None, *, alpha: float = 0.05, reps: int = 999, seed: Seed = 0
@@ -313,7 +378,10 @@ class DiDResults(Displayed, Tabled):
             if chosen.name != "auto":
                 raise
             estimate = self._fit.estimate
-            row = [design.treatment, figures.number(estimate, figures.decimals_for([estimate], digits))]
+            row = [
+                design.treatment,
+                figures.number(estimate, figures.decimals_for([estimate], digits)),
+            ]
             tables.append(Table([row], "lr", ["", "Estimate"]))
             notes = [f"No test is shown. {error}"]
         else:
@@ -322,10 +390,16 @@ class DiDResults(Displayed, Tabled):
             for message in result.warnings:
                 warn(f"{result.method}: {message}")
         if len(self.params) > 1:
-            tables.append(model_summary.covariate_table(model_summary.covariate_frame(estimation, alpha), digits))
+            tables.append(
+                model_summary.covariate_table(
+                    model_summary.covariate_frame(estimation, alpha), digits
+                )
+            )
         notes += [f"{model_summary.STAGGERED} See event_study()."] * (design.timing == "staggered")
         notes += [*model_summary.dropped_notes(design), *self._notes, *estimation.notes]
-        return Summary("Difference in differences", tables, [*map(warning_line, self._warnings), *notes])
+        return Summary(
+            "Difference in differences", tables, [*map(warning_line, self._warnings), *notes]
+        )
 
     def plot(self, ax: Axes | None = None) -> Axes:
         """The mean outcome of treated and control clusters over time."""

@@ -40,6 +40,7 @@ class EventStudy(Displayed):
     _draws: EventDraws
     _alpha: float
     _context: Context
+    _warnings: tuple[str, ...]
 
     @property
     def params(self) -> pd.Series:
@@ -49,13 +50,25 @@ class EventStudy(Displayed):
     @cached_property
     def overall(self) -> InferenceResult:
         term, hypothesis = self._context.design.treatment, Hypothesis(alpha=self._alpha)
-        return InferenceResult(_NAME, term, (), self._draws.pointwise(-1), hypothesis, self._context)
+        return InferenceResult(
+            _NAME, term, self._warnings, self._draws.pointwise(-1), hypothesis, self._context
+        )
 
     @property
     def pretrend(self) -> WaldTest:
         statistic, df, pvalue, notes = self._draws.pretrend()
         leads = int((self._draws.times < 0).sum())
-        return WaldTest(_NAME, "no pre-trend", leads, statistic, df, pvalue, tuple(notes), (), self._context)
+        return WaldTest(
+            _NAME,
+            "no pre-trend",
+            leads,
+            statistic,
+            df,
+            pvalue,
+            tuple(notes),
+            self._warnings,
+            self._context,
+        )
 
     def to_frame(self) -> pd.DataFrame:
         """One row an event time: pointwise `lower` and `upper`, and the uniform band."""
@@ -74,7 +87,9 @@ class EventStudy(Displayed):
 
     def summary(self, *, digits: int | None = None) -> Summary:
         frame, overall, level = self.to_frame(), self.overall, figures.coverage(self._alpha)
-        decimals = figures.decimals_for(frame[["estimate", "lower", "upper"]].to_numpy().ravel(), digits)
+        decimals = figures.decimals_for(
+            frame[["estimate", "lower", "upper"]].to_numpy().ravel(), digits
+        )
         rows: list[list[str]] = [
             [
                 figures.count(row.Index),
@@ -88,7 +103,14 @@ class EventStudy(Displayed):
         ]
         numbers = figures.number(overall.estimate, decimals), figures.probability(overall.pvalue)
         rows.append(["Overall", *numbers, figures.pair(*overall.conf_int(), decimals), "", ""])
-        headers = ["Event time", "Estimate", "p-value", f"{level} interval", "Uniform band", "Treated"]
+        headers = [
+            "Event time",
+            "Estimate",
+            "p-value",
+            f"{level} interval",
+            "Uniform band",
+            "Treated",
+        ]
         notes = [
             "Changes are since event time -1, against the never-treated clusters. The intervals "
             "assume that clusters are independent, and alike up to size."
@@ -99,7 +121,7 @@ class EventStudy(Displayed):
         return Summary(
             f"Event study of {design.treatment} on {design.outcome}",
             [Table(rows, "rrrrrr", headers, [len(frame)])],
-            [*notes, *overall.notes, *self._context.footer],
+            [*notes, *overall._table_notes, *self._context.footer],
         )
 
     def plot(self, ax: Axes | None = None) -> Axes:

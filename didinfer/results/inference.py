@@ -134,20 +134,28 @@ class InferenceResult(Displayed, Tabled):
         lower, upper, gaps = self._interval
         if math.isnan(lower):
             return ("Every value is rejected, so the interval is empty.",)
-        notes = ["Some values inside the interval are rejected; it is the hull of the others."] * gaps
+        notes = [
+            "Some values inside the interval are rejected; it is the hull of the others."
+        ] * gaps
         ends = {"two-sided": (lower, upper), "greater": (lower,), "less": (upper,)}
         if any(map(math.isinf, ends[self.alternative])):
             smallest = self._reference.smallest_pvalue(self.alternative)
             advice = self._reference.advice(self.alpha, self.alternative)
             notes.append(
                 f"The interval is unbounded: the smallest attainable p-value is {smallest:.3g}."
-                + f" A test at level {self.alpha:g} needs {advice}." * bool(advice and smallest > self.alpha)
+                + f" A test at level {self.alpha:g} needs {advice}."
+                * bool(advice and smallest > self.alpha)
             )
         return tuple(notes)
 
     @property
     def notes(self) -> tuple[str, ...]:
-        return (*self.warnings, *self._remarks, *self._interval_notes, *self._reference.remarks(self.null))
+        return (
+            *self.warnings,
+            *self._remarks,
+            *self._interval_notes,
+            *self._reference.remarks(self.null),
+        )
 
     def probability_change(self, baseline: float) -> pd.Series:
         """After a logit or probit first step: the effect on someone with this probability untreated.
@@ -164,7 +172,10 @@ class InferenceResult(Displayed, Tabled):
     def to_frame(self) -> pd.DataFrame:
         """One row, indexed by the method. What the method lacks is NaN."""
         lower, upper = self.conf_int()
-        row = {name: getattr(self, name) for name in ("estimate", "std_error", "df", "statistic", "pvalue")}
+        row = {
+            name: getattr(self, name)
+            for name in ("estimate", "std_error", "df", "statistic", "pvalue")
+        }
         index = pd.Index([self.method], name="method")
         return pd.DataFrame([row | {"lower": lower, "upper": upper}], index=index, dtype=float)
 
@@ -192,7 +203,15 @@ class InferenceResult(Displayed, Tabled):
             change, decimals = self.probability_change(baseline), 3 if digits is None else digits
             blank = [""] * (len(cells) - 4)
             estimate, ends = figures.number(change["estimate"], decimals), change.iloc[1:]
-            rows.append([f"Probability, from {baseline:g}", "", estimate, *blank, figures.pair(ends.iloc[0], ends.iloc[1], decimals)])
+            rows.append(
+                [
+                    f"Probability, from {baseline:g}",
+                    "",
+                    estimate,
+                    *blank,
+                    figures.pair(ends.iloc[0], ends.iloc[1], decimals),
+                ]
+            )
         return Table(rows, "ll" + "r" * (len(cells) - 2), list(cells))
 
     @property
@@ -203,7 +222,9 @@ class InferenceResult(Displayed, Tabled):
     def summary(self, *, digits: int | None = None, baseline: float | None = None) -> Summary:
         """The result as a table. `baseline` adds the row of `probability_change`."""
         title = f"Effect of {self.term} on {self._context.design.outcome}"
-        return Summary(title, [self._table(digits, baseline)], [*self._table_notes, *self._context.footer])
+        return Summary(
+            title, [self._table(digits, baseline)], [*self._table_notes, *self._context.footer]
+        )
 
     def plot(self, kind: str | None = None, ax: Axes | None = None) -> Axes:
         """The ``"reference"`` distribution with the observed statistic, or the ``"pvalue"`` curve.
@@ -217,16 +238,22 @@ class InferenceResult(Displayed, Tabled):
             if draws is None:
                 x = np.linspace(-1, 1, 400) * max(4.5, min(abs(self.statistic), 12))
                 density = x, stats.t.pdf(x, self.df or np.inf)
-            return plots.reference_distribution(ax, draws, density, self.statistic, f"Statistic of {self.method}")
+            return plots.reference_distribution(
+                ax, draws, density, self.statistic, f"Statistic of {self.method}"
+            )
         if kind == "reference":
             raise DiDError(f"{self.method!r} has no reference distribution. Use kind='pvalue'.")
-        ends = [abs(end - self.estimate) for end in (*self.conf_int(), self.null) if math.isfinite(end)]
+        ends = [
+            abs(end - self.estimate) for end in (*self.conf_int(), self.null) if math.isfinite(end)
+        ]
         nulls = self.estimate + np.linspace(-1.4, 1.4, 201) * max(*ends, 2.5 * reference.scale)
         pvalues = np.array([reference.pvalue(null, self.alternative) for null in nulls])
         return plots.pvalue_curve(ax, nulls, pvalues, self.estimate, self.alpha, self.term)
 
 
-def run_method(method: InferenceMethod, fit: Fit, hypothesis: Hypothesis, context: Context) -> InferenceResult:
+def run_method(
+    method: InferenceMethod, fit: Fit, hypothesis: Hypothesis, context: Context
+) -> InferenceResult:
     """Run a method without issuing its warnings; they are in the result."""
     fit.require_noise()
     chosen, remarks = method.delegate(fit, hypothesis.alpha)
@@ -234,6 +261,8 @@ def run_method(method: InferenceMethod, fit: Fit, hypothesis: Hypothesis, contex
     if options := changed_options(chosen):
         remarks = [*remarks, f"Options: {', '.join(options)}."]
     warnings = tuple(caveats(chosen, fit))
-    result = InferenceResult(chosen.name, fit.names[fit.term], warnings, reference, hypothesis, context, tuple(remarks))
+    result = InferenceResult(
+        chosen.name, fit.names[fit.term], warnings, reference, hypothesis, context, tuple(remarks)
+    )
     _ = result.pvalue  # A method that fails should do so in the call, not on a later look.
     return result

@@ -9,7 +9,14 @@ import pandas as pd
 
 from didinfer.results.context import Context
 
-_COLUMNS = {"estimate": "b", "std_error": "se", "statistic": "t", "pvalue": "p", "lower": "ci95l", "upper": "ci95u"}
+_COLUMNS = {
+    "estimate": "b",
+    "std_error": "se",
+    "statistic": "t",
+    "pvalue": "p",
+    "lower": "ci95l",
+    "upper": "ci95u",
+}
 
 
 class Tabled(ABC):
@@ -31,7 +38,11 @@ class Tabled(ABC):
         design = self._context.design
         if key == "se_type":
             return self._coefficient_rows()[1]
-        return {"N": self._context.nobs, "n_clusters": design.n_clusters, "n_treated": design.n_treated}.get(key)
+        return {
+            "N": self._context.nobs,
+            "n_clusters": design.n_clusters,
+            "n_treated": design.n_treated,
+        }.get(key)
 
     @property
     def __maketables_stat_labels__(self) -> dict[str, str]:
@@ -51,4 +62,7 @@ class Tabled(ABC):
 
     @property
     def __maketables_vcov_info__(self) -> dict[str, Any]:
-        return {"vcov_type": self._coefficient_rows()[1], "clustervar": [self._context.design.cluster]}
+        return {
+            "vcov_type": self._coefficient_rows()[1],
+            "clustervar": [self._context.design.cluster],
+        }

@@ -24,16 +24,25 @@ from didinfer.reporting.summary import Table
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-STAGGERED = "The timing is staggered: if effects change over time, the two-way coefficient can mislead."
+STAGGERED = (
+    "The timing is staggered: if effects change over time, the two-way coefficient can mislead."
+)
 
 
 def design_table(design: Design, estimation: Estimation, nobs: int) -> Table:
     time = f"{design.time} ({counted(design.n_periods, 'period')})" if design.time else "none"
     treated = f"{design.n_treated:,}: {listing(design.treated)}"
-    fitted = ", ".join(f"{name.replace('_', ' ')} {value:.3g}" for name, value in estimation.fit.metric.parameters.items())
+    fitted = ", ".join(
+        f"{name.replace('_', ' ')} {value:.3g}"
+        for name, value in estimation.fit.metric.parameters.items()
+    )
     rows = [
         ["Outcome", design.outcome],
-        ["Treatment", design.treatment + (f" ({design.timing} timing)" if design.timing and design.n_treated > 1 else "")],
+        [
+            "Treatment",
+            design.treatment
+            + (f" ({design.timing} timing)" if design.timing and design.n_treated > 1 else ""),
+        ],
         ["Cluster", f"{design.cluster} ({counted(design.n_clusters, 'cluster')})"],
         ["Time", time],
         ["Treated clusters", treated],
@@ -69,7 +78,13 @@ def covariate_frame(estimation: Estimation, alpha: float) -> pd.DataFrame:
                         df = found.degrees(np.eye(len(fit.names))[[term]])
                         test = StudentT(fit.coefficients[term], found.matrix[term, term], df)
                         ends = test.interval(alpha, "two-sided")[:2]
-                        frame.loc[name] = [test.estimate, test.scale, df, test.pvalue(0, "two-sided"), *ends]
+                        frame.loc[name] = [
+                            test.estimate,
+                            test.scale,
+                            df,
+                            test.pvalue(0, "two-sided"),
+                            *ends,
+                        ]
     return frame
 
 

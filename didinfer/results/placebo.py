@@ -42,7 +42,13 @@ def effect_grid(effect: Any) -> tuple[tuple[float, ...], float | None]:
 
 
 def describe_laws(laws: Laws, reps: int) -> str:
-    timing = "the real timing" if laws.copied else "one random date" if laws.together else "a random date each"
+    timing = (
+        "the real timing"
+        if laws.copied
+        else "one random date"
+        if laws.together
+        else "a random date each"
+    )
     pool = f"{laws.cells.index.n_clusters:,} untreated clusters" + ", resampled" * laws.resample
     text = f"{counted(reps, 'fake law')}, each on {laws.n_treated:,} of {pool}, with {timing}."
     if laws.n_treated == 1 and not laws.resample:
@@ -84,7 +90,9 @@ class Placebo(Displayed):
         if self._effect is not None:
             curve = self.power_curve()
             columns["power"] = curve.loc[self._effect].to_numpy()
-            columns["smallest_detectable"] = np.array([_detectable(curve[label]) for label in curve])
+            columns["smallest_detectable"] = np.array(
+                [_detectable(curve[label]) for label in curve]
+            )
         return pd.DataFrame(columns, index=pd.Index(self._labels, name="method"))
 
     def power_curve(self) -> pd.DataFrame:
@@ -92,7 +100,9 @@ class Placebo(Displayed):
         if self._effect is None:
             raise DiDError("A power curve needs effect= in the call to placebo().")
         index = pd.Index(self._effects, name="effect")
-        return pd.DataFrame(_rates(self._trials.rejected)[0].T, index=index, columns=list(self._labels))
+        return pd.DataFrame(
+            _rates(self._trials.rejected)[0].T, index=index, columns=list(self._labels)
+        )
 
     def by_size(self, groups: int = 5) -> pd.DataFrame:
         """Rates with no effect, in groups of laws by the mean size of their treated clusters.
@@ -105,7 +115,11 @@ class Placebo(Displayed):
         if not len(known) or np.ptp(known) <= 1e-9 * known.max():
             raise DiDError("Rates by size need sizes that vary. Pass size= to from_formula.")
         edges = np.quantile(known, np.arange(1, groups) / groups)
-        group = np.where(np.isnan(size), -1, np.searchsorted(edges, size, side="right" if edges[0] == known.max() else "left"))
+        group = np.where(
+            np.isnan(size),
+            -1,
+            np.searchsorted(edges, size, side="right" if edges[0] == known.max() else "left"),
+        )
         members = [group == number for number in np.unique(group[group >= 0])]
         index = pd.Index([np.median(size[member]) for member in members], name="treated_size")
         rates = [_rates(self._trials.rejected[member, :, 0])[0] for member in members]
@@ -115,48 +129,68 @@ class Placebo(Displayed):
         trials = self._trials
         notes = [warning_line(text) for text in trials.warnings.get(label, ())]
         reasons = [reason for (name, reason), _ in trials.failures.most_common() if name == label]
-        chosen = [f"{choice} ({n:,})" for (name, choice), n in trials.choices.most_common() if name == label]
+        chosen = [
+            f"{choice} ({n:,})"
+            for (name, choice), n in trials.choices.most_common()
+            if name == label
+        ]
         notes += [f"Commonest failure: {reason}" for reason in reasons[:1]]
         return notes + [f"Chose {', '.join(chosen)}."] * bool(chosen)
 
     def summary(self) -> Summary:
         frame, footnotes = self.to_frame(), Footnotes()
         columns: dict[str, list[Any]] = {
-            "Method": [f"{label} {footnotes.mark(self._footnotes(label))}".strip() for label in frame.index],
+            "Method": [
+                f"{label} {footnotes.mark(self._footnotes(label))}".strip() for label in frame.index
+            ],
             "Rejects": [*map(figures.percent, frame["rejection_rate"])],
             "Sim. error": [*map(figures.percent, frame["simulation_error"])],
         }
-        notes = [f"{self._description} A test of level {self._alpha:g} should reject {figures.percent(self._alpha)}."]
+        notes = [
+            f"{self._description} A test of level {self._alpha:g} should reject {figures.percent(self._alpha)}."
+        ]
         size = self._trials.size
         if len(np.unique(size[~np.isnan(size)].round(6))) > 2:
             thirds = self.by_size(3)
             columns["Small"] = [*map(figures.percent, thirds.iloc[0])]
             columns["Large"] = [*map(figures.percent, thirds.iloc[-1])]
-            notes.append("Small and Large: the third of laws with the smallest and largest treated clusters.")
+            notes.append(
+                "Small and Large: the third of laws with the smallest and largest treated clusters."
+            )
         if self._effect is not None:
             decimals = figures.decimals_for(self._effects)
             columns[f"Power at {self._effect:g}"] = [*map(figures.percent, frame["power"])]
-            columns["Detects"] = [figures.number(value, decimals) for value in frame["smallest_detectable"]]
+            columns["Detects"] = [
+                figures.number(value, decimals) for value in frame["smallest_detectable"]
+            ]
             notes.append(
                 f"Detects: the smallest effect found {POWER:.0%} of the time; blank if beyond "
                 f"{self._effects[-1]:g}. Power means little for a method that rejects too often."
             )
         columns["Failures"] = [*map(figures.count, frame["failures"])]
         table = Table(list(zip(*columns.values())), "l" + "r" * (len(columns) - 1), list(columns))
-        return Summary("Placebo laws", [table], [*footnotes.lines, *notes, _CANNOT_SHOW, *self._context.footer])
+        return Summary(
+            "Placebo laws", [table], [*footnotes.lines, *notes, _CANNOT_SHOW, *self._context.footer]
+        )
 
     def plot(self, kind: str = "rates", ax: Axes | None = None) -> Axes:
         """The ``"rates"`` by method, the rates by treated ``"size"``, or the ``"power"`` curves."""
         check_choice("kind", kind, ("rates", "size", "power"))
         if kind == "size":
-            return plots.rates(ax, self.by_size(), self._alpha, "Size of the treated clusters", "Rejection rate")
+            return plots.rates(
+                ax, self.by_size(), self._alpha, "Size of the treated clusters", "Rejection rate"
+            )
         if kind == "power":
             return plots.rates(ax, self.power_curve(), POWER, "True effect", "Rejection rate")
         frame = self.to_frame().dropna(subset="rejection_rate")
         rate, margin = frame["rejection_rate"], 1.96 * frame["simulation_error"]
-        bars = pd.DataFrame({"estimate": rate, "lower": (rate - margin).clip(lower=0), "upper": rate + margin})
+        bars = pd.DataFrame(
+            {"estimate": rate, "lower": (rate - margin).clip(lower=0), "upper": rate + margin}
+        )
         flagged = [bool(self._trials.warnings.get(label)) for label in frame.index]
-        return plots.intervals(ax, bars, flagged, self._alpha, "Rejection rate, with 95% simulation interval")
+        return plots.intervals(
+            ax, bars, flagged, self._alpha, "Rejection rate, with 95% simulation interval"
+        )
 
 
 def _detectable(power: pd.Series) -> float:

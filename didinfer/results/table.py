@@ -55,15 +55,21 @@ def summary_table(
     """
     models = _columns(results)
     if latex_label is not None and not re.fullmatch(r"[A-Za-z0-9:._-]+", latex_label):
-        raise DiDError(f"latex_label may hold only letters, digits and : . _ -; got {latex_label!r}.")
+        raise DiDError(
+            f"latex_label may hold only letters, digits and : . _ -; got {latex_label!r}."
+        )
     if labels is not None and not isinstance(labels, Mapping):
-        raise DiDError("labels must map names to text. To head the columns, pass the results as a dict.")
+        raise DiDError(
+            "labels must map names to text. To head the columns, pass the results as a dict."
+        )
     if baseline is not None:
         check_number("baseline", baseline, 0, 1)
     shown, chosen = dict(labels or {}), with_shared_options(methods, options)
     fits, footnotes = list(models.values()), Footnotes()
     designs = [model._context.design for model in fits]
-    comparisons = [compare(chosen, model._fit, Hypothesis(alpha=alpha), model._context) for model in fits]
+    comparisons = [
+        compare(chosen, model._fit, Hypothesis(alpha=alpha), model._context) for model in fits
+    ]
     decimals = figures.decimals_for([model._fit.estimate for model in fits], digits)
 
     def label(name: str | None) -> str:
@@ -75,7 +81,9 @@ def summary_table(
     ]
     rows: list[list[str]] = [["Outcome", *(label(design.outcome) for design in designs)]]
     coefficients = [model._estimation.coefficients for model in fits]
-    for name in dict.fromkeys([*(d.treatment for d in designs), *(n for c in coefficients for n in c)]):
+    for name in dict.fromkeys(
+        [*(d.treatment for d in designs), *(n for c in coefficients for n in c)]
+    ):
         values = [found.get(name) for found in coefficients]
         # A covariate on another scale must not round to nothing.
         places = decimals if digits is not None else max(decimals, figures.decimals_for(values) - 1)
@@ -98,7 +106,9 @@ def summary_table(
         "Estimator": [model._estimation.label for model in fits],
     }
     rows += [[role, *values] for role, values in described.items() if len(set(values)) > 1]
-    common = [f"{role}: {values[0]}." for role, values in described.items() if len(set(values)) == 1]
+    common = [
+        f"{role}: {values[0]}." for role, values in described.items() if len(set(values)) == 1
+    ]
     key = [f"Parentheses hold {figures.coverage(alpha)} intervals."]
     if baseline is not None:
         key.append(f"Brackets give them as changes from a probability of {baseline:g}.")
@@ -106,7 +116,9 @@ def summary_table(
     lines = [*footnotes.lines, " ".join([*key, *common])]
     lines += [STAGGERED] * any(design.timing == "staggered" for design in designs)
     lines += [notes] if isinstance(notes, str) else map(str, notes)
-    return Summary(caption or "", [Table(rows, "l" + "c" * len(fits), headers, breaks)], lines, latex_label)
+    return Summary(
+        caption or "", [Table(rows, "l" + "c" * len(fits), headers, breaks)], lines, latex_label
+    )
 
 
 def _columns(results: Any) -> dict[str, DiDResults]:
@@ -129,14 +141,19 @@ def _method_rows(
     stars: bool,
     baseline: float | None,
 ) -> list[list[str]]:
-    rows: dict[str, list[str]] = {key: [""] * len(comparisons) for key in ("chosen", "own estimate", title, "probability", "p-value")}
+    rows: dict[str, list[str]] = {
+        key: [""] * len(comparisons)
+        for key in ("chosen", "own estimate", title, "probability", "p-value")
+    }
     for column, comparison in enumerate(comparisons):
         if name in comparison.undefined:
             rows[title][column] = f"undefined {footnotes.mark([comparison.undefined[name]])}"
             continue
         result, marks = comparison.results[name], footnotes.mark(comparison._footnotes(name))
         rows[title][column] = figures.pair(*result.conf_int(), decimals)
-        rows["p-value"][column] = figures.Figure(f"{figures.probability(result.pvalue, stars)} {marks}".strip())
+        rows["p-value"][column] = figures.Figure(
+            f"{figures.probability(result.pvalue, stars)} {marks}".strip()
+        )
         if result.method != name.split("(")[0]:
             rows["chosen"][column] = result.method
         if comparison._has_own_estimate(name):

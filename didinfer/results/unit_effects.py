@@ -42,24 +42,37 @@ class UnitEffects(Displayed):
 
     @property
     def params(self) -> pd.Series:
-        return pd.Series(self._effects.estimates.copy(), index=self._effects.labels, name="estimate")
+        return pd.Series(
+            self._effects.estimates.copy(), index=self._effects.labels, name="estimate"
+        )
 
     def _result(self, weights: Floats, term: str, hypothesis: Hypothesis) -> InferenceResult:
         warnings = self._warnings + self._joint_warnings * int(np.count_nonzero(weights) > 1)
         reference = self._effects.combination(weights)
-        return InferenceResult(self._effects.method, term, warnings, reference, hypothesis, self._context)
+        return InferenceResult(
+            self._effects.method, term, warnings, reference, hypothesis, self._context
+        )
 
     def _each(self) -> list[InferenceResult]:
         labels, hypothesis = self._effects.labels, Hypothesis(alpha=self._alpha)
-        return [self._result(row, str(label), hypothesis) for row, label in zip(np.eye(len(labels)), labels)]
+        return [
+            self._result(row, str(label), hypothesis)
+            for row, label in zip(np.eye(len(labels)), labels)
+        ]
 
-    def combine(self, weights: Any = None, *, null: float = 0.0, alternative: str = "two-sided") -> InferenceResult:
+    def combine(
+        self, weights: Any = None, *, null: float = 0.0, alternative: str = "two-sided"
+    ) -> InferenceResult:
         """A linear combination of the effects; by default their mean.
 
         `weights` is a mapping from cluster to weight, or a sequence in the order of `params`.
         """
         labels = self._effects.labels
-        values = np.full(len(labels), 1 / len(labels)) if weights is None else cluster_weights(weights, labels)
+        values = (
+            np.full(len(labels), 1 / len(labels))
+            if weights is None
+            else cluster_weights(weights, labels)
+        )
         term = f"{self._context.design.treatment} ({'mean' if weights is None else 'combination'})"
         return self._result(values, term, Hypothesis(null, self._alpha, alternative))
 
@@ -81,7 +94,15 @@ class UnitEffects(Displayed):
         matrix, values = read_constraints(constraints, names)
         *numbers, notes = self._effects.joint_test(matrix, values)
         warnings = self._warnings + self._joint_warnings
-        return WaldTest(self._effects.method, described, len(values), *numbers, tuple(notes), warnings, self._context)  # type: ignore[call-arg, arg-type]
+        return WaldTest(
+            self._effects.method,
+            described,
+            len(values),
+            *numbers,
+            tuple(notes),
+            warnings,
+            self._context,
+        )  # type: ignore[call-arg, arg-type]
 
     def to_frame(self) -> pd.DataFrame:
         """One row a treated cluster. P-values are not corrected for their number; see ``mht``."""
@@ -90,16 +111,32 @@ class UnitEffects(Displayed):
 
     def summary(self, *, digits: int | None = None) -> Summary:
         each, design = self._each(), self._context.design
-        decimals = figures.decimals_for([v for r in each for v in (r.estimate, *r.conf_int())], digits)
+        decimals = figures.decimals_for(
+            [v for r in each for v in (r.estimate, *r.conf_int())], digits
+        )
         rows = [
-            [r.term, figures.number(r.estimate, decimals), figures.probability(r.pvalue), figures.pair(*r.conf_int(), decimals)]
+            [
+                r.term,
+                figures.number(r.estimate, decimals),
+                figures.probability(r.pvalue),
+                figures.pair(*r.conf_int(), decimals),
+            ]
             for r in each
         ]
-        headers = [design.cluster, "Estimate", "p-value", f"{figures.coverage(self._alpha)} interval"]
-        notes = [f"Method: {self._effects.method}, on the controls. P-values are for each cluster alone."]
+        headers = [
+            design.cluster,
+            "Estimate",
+            "p-value",
+            f"{figures.coverage(self._alpha)} interval",
+        ]
+        notes = [
+            f"Method: {self._effects.method}, on the controls. P-values are for each cluster alone."
+        ]
         warnings = self._warnings
         if len(each) > 1:
-            zero, equal = (figures.probability(self.wald_test(name).pvalue) for name in ("zero", "equal"))
+            zero, equal = (
+                figures.probability(self.wald_test(name).pvalue) for name in ("zero", "equal")
+            )
             notes.append(f"P-value that all effects are zero: {zero}; that all are equal: {equal}.")
             warnings += self._joint_warnings
         notes += dict.fromkeys(note for result in each for note in result._interval_notes)
@@ -110,4 +147,6 @@ class UnitEffects(Displayed):
     def plot(self, ax: Axes | None = None) -> Axes:
         """Each cluster's effect and interval."""
         label = f"Effect of {self._context.design.treatment}, with {figures.coverage(self._alpha)} interval"
-        return plots.intervals(ax, self.to_frame(), [bool(self._warnings)] * len(self.params), 0.0, label)
+        return plots.intervals(
+            ax, self.to_frame(), [bool(self._warnings)] * len(self.params), 0.0, label
+        )

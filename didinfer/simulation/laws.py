@@ -60,11 +60,19 @@ class Laws:
         cells = cells.with_means(0, treatment.ravel()[cells.index.slot])
         if not cells.treated.any():
             raise DiDError("The fake law does not change within its clusters' observed periods.")
-        return self.estimator.solve(cells, self.sample, Metric(cells.index) if self.resample else self._metric)
+        return self.estimator.solve(
+            cells, self.sample, Metric(cells.index) if self.resample else self._metric
+        )
 
 
 def placebo_laws(
-    fit: Fit, estimator: Estimator, n_treated: int | None, dates: str, window: Any, resample: bool, seed: int
+    fit: Fit,
+    estimator: Estimator,
+    n_treated: int | None,
+    dates: str,
+    window: Any,
+    resample: bool,
+    seed: int,
 ) -> Laws:
     check_choice("dates", dates, ("actual", "random", "staggered"))
     panel = fit.panel
@@ -92,8 +100,20 @@ def placebo_laws(
         first, last = _window(window, periods)
         paths = (np.arange(len(periods)) >= np.arange(first, last + 1)[:, None]).astype(float)
         if dates == "staggered" and len(paths) < 2:
-            raise DiDError(f"Too few periods for staggered dates: every law would start in {periods[first]}.")
-    return Laws(cells, estimator, fit.sample, count, paths, dates == "actual", dates == "random", resample, seed)
+            raise DiDError(
+                f"Too few periods for staggered dates: every law would start in {periods[first]}."
+            )
+    return Laws(
+        cells,
+        estimator,
+        fit.sample,
+        count,
+        paths,
+        dates == "actual",
+        dates == "random",
+        resample,
+        seed,
+    )
 
 
 def _window(window: Any, periods: pd.Index) -> tuple[int, int]:

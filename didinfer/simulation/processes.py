@@ -30,7 +30,10 @@ def autoregress(innovations: Floats, rho: float | Sequence[float]) -> Floats:
 
 
 def stationary(
-    rng: np.random.Generator, shape: tuple[int, int], rho: float | Sequence[float], errors: str = "normal"
+    rng: np.random.Generator,
+    shape: tuple[int, int],
+    rho: float | Sequence[float],
+    errors: str = "normal",
 ) -> Floats:
     """Rows of an autoregression in its steady state, with shocks of variance one."""
     roots = np.abs(np.roots(np.append(1.0, -np.asarray(rho, dtype=float))))

@@ -37,7 +37,11 @@ class Trials:
 
 
 def _run_chunk(
-    laws: Laws, methods: Mapping[str, InferenceMethod], numbers: range, effects: Sequence[float], alpha: float
+    laws: Laws,
+    methods: Mapping[str, InferenceMethod],
+    numbers: range,
+    effects: Sequence[float],
+    alpha: float,
 ) -> Trials:
     rejected = np.full((len(numbers), len(methods), len(effects)), np.nan, dtype=np.float32)
     found = Trials(rejected, np.full(len(numbers), np.nan), Counter(), Counter(), {})
@@ -55,7 +59,9 @@ def _run_chunk(
                 chosen = method.delegate(fit, alpha)[0]
                 reference = build_reference(chosen, fit)
                 # Adding an effect and testing zero is the same test as testing minus the effect.
-                rejected[row, column] = [reference.pvalue(-e, "two-sided") <= alpha for e in effects]
+                rejected[row, column] = [
+                    reference.pvalue(-e, "two-sided") <= alpha for e in effects
+                ]
             except DiDError as error:
                 found.failures[label, str(error)] += 1
                 continue
@@ -83,7 +89,12 @@ def run_trials(
     n_jobs: int | None,
     progress: bool,
 ) -> Trials:
-    limits.check_limit("Laws times methods times effects", reps * len(methods) * len(effects), limits.ENTRIES, "Lower reps.")
+    limits.check_limit(
+        "Laws times methods times effects",
+        reps * len(methods) * len(effects),
+        limits.ENTRIES,
+        "Lower reps.",
+    )
     methods = {label: _replayable(method) for label, method in methods.items()}
     step = max(10, -(-reps // _CHUNKS))
     chunks = [range(start, min(start + step, reps)) for start in range(0, reps, step)]
