@@ -13,7 +13,7 @@ from scipy.linalg import lapack
 # The names say what an array holds. Widths vary, so the checker is not told.
 Floats: TypeAlias = NDArray[Any]
 Ints: TypeAlias = NDArray[Any]
-Bools: TypeAlias = NDArray[np.bool_]
+Bools: TypeAlias = NDArray[Any]
 
 
 def compress(keys: Ints) -> tuple[Ints, Ints]:
@@ -92,6 +92,11 @@ def ratio(top: Floats, bottom: Floats, default: float = 0.0) -> Floats:
 def transposed(stack: Floats) -> Floats:
     """Transpose each matrix of a stack."""
     return np.swapaxes(stack, -1, -2)
+
+
+def qr_triangle(columns: Floats) -> Floats:
+    """``R`` of the QR decomposition of a matrix, or of each in a stack."""
+    return np.asarray(np.linalg.qr(columns, mode="r"))
 
 
 def gram_root(gram: Floats, less: Floats | float = 0.0) -> Floats:

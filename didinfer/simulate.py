@@ -111,7 +111,7 @@ def conley_taber(
     errors: str = "normal",
     seed: Seed = 0,
 ) -> pd.DataFrame:
-    """Their section 5: AR(1) errors, and a covariate ``x`` that moves by `a_x` with the treatment."""
+    """Their section 5: AR(1) errors, and a covariate ``x`` that the treatment moves by `a_x`."""
     rng, treat = _generator(seed), _treatment(n_units, n_periods, starts)
     x = a_x * treat + rng.standard_normal(treat.shape)
     noise = processes.autoregress(processes.shocks(rng, treat.shape, errors), rho)

@@ -34,7 +34,7 @@ def plain_state(estimation: Estimation) -> dict[str, Any]:
 
 
 def restore(version: int, state: dict[str, Any]) -> Any:
-    """Refit the stored cells. The formula is not evaluated again, so its functions are not needed."""
+    """Refit the stored cells. The formula is not evaluated, so its functions are not needed."""
     from didinfer.results.did import DiDResults
 
     if version > VERSION:

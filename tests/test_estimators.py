@@ -82,13 +82,13 @@ def test_effect_as_a_change_in_probability(model, cdf, quantile):
 
 def test_binary_first_steps_name_what_is_wrong():
     frame = binary()
-    with pytest.raises(DiDError, match="binary outcome.*holds 2"):
+    with pytest.raises(DiDError, match=r"binary outcome.*holds 2"):
         fit(frame.assign(y=2 * frame.y), first_step="logit")
     with pytest.raises(DiDError, match=r"never varies in 1 cell.*\(unit 3, year 2001\)"):
         fit(frame.assign(y=frame.y * ((frame.unit != 3) | (frame.t != 1))), first_step="probit")
     for model in ("logit", "probit"):
         for separating in (frame.y + 0.1 * frame.x, frame.y * (frame.x > 1)):
-            with pytest.raises(DiDError, match="does not converge.*'x'"):
+            with pytest.raises(DiDError, match=r"does not converge.*'x'"):
                 fit(frame.assign(x=separating), first_step=model)
     with pytest.raises(DiDError, match="first_step='logit'"):
         fit(frame).infer("cr2").probability_change(0.5)

@@ -141,7 +141,7 @@ def test_variance_model_can_restate_the_default(variant):
 
 
 def test_rotating_panels_keep_the_scale_of_the_estimate():
-    """Each person is seen twice, so the person effects leave little of the treatment's variation."""
+    """Each person is seen twice, so the person effects leave little of the treatment."""
     frame = make((3,), units=200, rows=(2, 2))
     frame["person"] = frame.unit * 100 + frame.t + frame.person % 2
     results = fit(frame, "y ~ d | person + year", cluster="unit")

@@ -161,7 +161,7 @@ def test_periods_of_unknown_order(labels):
         lambda: fit(periods(labels), gls="ar1"),
         lambda: results.placebo(dates="random"),
     ):
-        with pytest.raises(DiDError, match="order of the periods.*'year' such as"):
+        with pytest.raises(DiDError, match=r"order of the periods.*'year' such as"):
             needs_order()
 
 
@@ -215,7 +215,10 @@ def test_awkward_names():
             "year": "fiscal year",
         }
     )
-    formula = "`log wage` ~ `law.on` + kind + I(a | b) + np.abs(`z | 2`) | `state + id`[`fiscal year`] + `fiscal year`"
+    formula = (
+        "`log wage` ~ `law.on` + kind + I(a | b) + np.abs(`z | 2`) "
+        "| `state + id`[`fiscal year`] + `fiscal year`"
+    )
     for cluster in (None, "state + id", "`state + id`", "half^odd"):
         results = fit(frame, formula, cluster=cluster)
         assert_allclose(results.params, plain.params)

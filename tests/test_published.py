@@ -15,7 +15,7 @@ def printed(found, published, places=3):
 
 
 def rounded_twice(found, published):
-    """The paper prints two ends, 0.025503 and 0.028503, as if they were first cut to four places."""
+    """The paper prints two ends, 0.025503 and 0.028503, as if first cut to four places."""
     printed(np.round(found, 4), published)
 
 

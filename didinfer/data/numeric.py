@@ -75,7 +75,8 @@ def check_finite(name: str, values: Floats) -> None:
 
 def infinite_values(name: str, count: int) -> DiDError:
     return DiDError(
-        f"{name!r} is infinite (inf) in {count:,} of the rows. Correct them, or set them to missing."
+        f"{name!r} is infinite (inf) in {count:,} of the rows. Correct them, or set them to "
+        "missing."
     )
 
 

@@ -89,9 +89,9 @@ def read_sample(
     sieve = _Sieve(len(table))
     for name, coded in labels.items():
         sieve.drop(f"missing {name}", coded.codes < 0)
-    for name, values in (*columns.items(), (roles.weights, weight), (roles.size, size)):
+    for column, values in (*columns.items(), (roles.weights, weight), (roles.size, size)):
         if values is not None:
-            sieve.drop(f"missing {name}", np.asarray(pd.isna(values)))
+            sieve.drop(f"missing {column}", np.asarray(pd.isna(values)))
     if weight is not None:
         sieve.drop("zero weight", weight == 0)
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -62,8 +63,7 @@ def sum_rows(
                 weighted = weighted * factor
             first[power][:, present] += np.add.reduceat(weighted, runs, axis=1)
             second[power][cluster[present[openers]]] += [
-                weighted[:, low:high] @ deviation[:, low:high].T
-                for low, high in zip(bounds, bounds[1:])
+                weighted[:, low:high] @ deviation[:, low:high].T for low, high in pairwise(bounds)
             ]
     return RawSums(anchor.T, {power: sums.T for power, sums in first.items()}, second)
 

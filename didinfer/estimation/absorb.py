@@ -14,9 +14,17 @@ from didinfer.arrays import Floats, ratio
 from didinfer.data.effects import Effect, effect_matrix
 from didinfer.errors import DiDError
 
-# linearmodels stops at 1e-8 and after as many steps as there are levels; neither is enough.
-_LSMR: dict[str, Any] = {"atol": 1e-14, "btol": 1e-14, "conlim": 1e14, "maxiter": 50_000}
 _PASSES = 4
+
+
+def _lsmr_options(n_cells: int) -> dict[str, Any]:
+    """linearmodels stops at 1e-8 and after as many steps as there are levels; neither is enough.
+
+    Two sets of dummies are collinear, and LSMR asked for more than rounding allows runs off along
+    that direction. So the tolerance grows with the length of the sums, and a little damping holds it.
+    """
+    tolerance = float(np.clip(1e-17 * n_cells, 1e-14, 1e-11))
+    return {"atol": tolerance, "btol": tolerance, "damp": 1e-7, "conlim": 1e14, "maxiter": 50_000}
 
 
 def _scaled_design(effects: Sequence[Effect], weight: Floats) -> tuple[Any, Any]:
@@ -39,15 +47,15 @@ def absorb(effects: Sequence[Effect], weight: Floats, columns: Floats) -> Floats
     white = np.sqrt(weight)[:, None] * (columns - weight @ columns / weight.sum())
     scale = np.sqrt(np.einsum("ij,ij->j", white, white))
     white = np.asfortranarray(ratio(white, scale))
-    pending = np.flatnonzero(scale)
+    pending, options = np.flatnonzero(scale), _lsmr_options(len(weight))
     # A second pass matters when the effects dwarf what they leave behind.
     for _ in range(_PASSES):
         if len(pending):
-            rest = lsmr_annihilate(design, white[:, pending], use_cache=False, **_LSMR)
+            rest = lsmr_annihilate(design, white[:, pending], use_cache=False, **options)
             white[:, pending] = rest
             left = np.linalg.norm(rest, axis=0)
             unabsorbed = np.linalg.norm(design.T @ rest, axis=0)
-            pending = pending[(unabsorbed > 1e-11 * left) & (left > 1e-14)]
+            pending = pending[(unabsorbed > 1e3 * options["atol"] * left) & (left > 1e-14)]
     if len(pending):
         raise DiDError(
             "Absorbing the effects did not converge: they are too weakly connected. Remove one "
@@ -64,6 +72,6 @@ def fitted_effects(
     Only sums that the used cells identify have a meaning; callers check that theirs is one.
     """
     design, scaled = _scaled_design(effects, weight)
-    coefficients = lsmr(scaled[used], (np.sqrt(weight) * column)[used], **_LSMR)[0]
+    coefficients = lsmr(scaled[used], (np.sqrt(weight) * column)[used], **_lsmr_options(len(weight)))[0]
     owner = np.repeat(np.arange(len(effects)), [effect.n_columns for effect in effects])
     return [design @ (coefficients * (owner == position)) for position in range(len(effects))]

@@ -69,7 +69,8 @@ class Contrasts:
         informative = variation > _NO_VARIATION * variation.max()
         if not informative.all():
             self.notes.append(
-                f"Their own effects absorb the treatment of {listing(panel.clusters[treated[~informative]])}, "
+                "Their own effects absorb the treatment of "
+                f"{listing(panel.clusters[treated[~informative]])}, "
                 "so these clusters count as neither treated nor controls."
             )
         self.treated = treated[informative]
@@ -97,14 +98,14 @@ class Contrasts:
             )
 
     def _net_paths(self, clusters: Ints, observed: Bools) -> tuple[Floats, Floats, Floats]:
-        """For each cluster on the given periods: unit contrast, net path ``dd``, and ``sum w dd^2``."""
+        """On the given periods: each cluster's unit contrast, its ``dd``, and ``sum w dd^2``."""
         weigh = partial(self._metric.weigh, clusters=clusters, observed=observed)
         basis: list[tuple[Floats, Floats]] = []
-        for column in (
-            1.0,
-            *(trend[clusters] for trend in self._trends),
-            self._panel.treatment[clusters],
-        ):
+        columns = [
+            np.ones(1),
+            *(panel[clusters] for panel in (*self._trends, self._panel.treatment)),
+        ]
+        for column in columns:
             rest = column * observed
             before = (rest * weigh(rest)).sum(axis=1, keepdims=True)
             for path, dual in basis * 2:
@@ -164,7 +165,7 @@ class Contrasts:
         return np.stack([np.einsum("it,it->i", v[self._pattern], values) for v in vectors])
 
     def by_kind(self, values: Floats) -> Floats:
-        """Each distinct unit contrast applied to each cluster's row of a panel; NaN for no donor."""
+        """Each distinct unit contrast applied to each row of a panel; NaN for no donor."""
         return np.where(self.usable, self._each(self._vectors, values), np.nan)
 
     def apply(self, values: Floats) -> Floats:
@@ -197,7 +198,8 @@ class Contrasts:
     def require_donors(self, least: int = 2) -> None:
         if not len(self.controls):
             raise DiDError(
-                "There are no controls: the treatment changes in every cluster. Use 'cr2' or 'wild'."
+                "There are no controls: the treatment changes in every cluster. Use 'cr2' or "
+                "'wild'."
             )
         short = self.usable[:, self.controls].sum(axis=1) < least
         if short.any():

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numbers
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -36,7 +37,7 @@ class Cohort:
 
 @dataclass(frozen=True)
 class Changes:
-    """The cohorts at the event `times`, the `never` treated clusters, and each cluster's `weight`."""
+    """The cohorts at the event `times`, the `never` treated, and each cluster's `weight`."""
 
     times: Ints
     cohorts: list[Cohort]
@@ -46,17 +47,17 @@ class Changes:
 
 
 def _event_times(window: Window, earliest: int, latest: int) -> Ints:
-    if isinstance(window, numbers.Integral):
-        window = (-int(window), int(window))
-    bounds = (None, None) if window is None else window
-    whole = isinstance(bounds, (tuple, list)) and len(bounds) == 2
-    if not (whole and all(b is None or isinstance(b, numbers.Integral) for b in bounds)):  # type: ignore[union-attr]
+    bounds: Any = (-int(window), window) if isinstance(window, numbers.Integral) else window
+    bounds = (None, None) if bounds is None else bounds
+    paired = isinstance(bounds, (tuple, list)) and len(bounds) == 2
+    if not (paired and all(b is None or isinstance(b, numbers.Integral) for b in bounds)):
         raise DiDError(f"window must be a pair of event times, such as (-4, 6); got {window!r}.")
-    low, high = (default if b is None else b for b, default in zip(bounds, (earliest, latest)))  # type: ignore[arg-type]
+    low, high = (default if b is None else b for b, default in zip(bounds, (earliest, latest)))
     times = np.arange(max(low, earliest), min(high, latest) + 1)
     if not (times >= 0).any():
         raise DiDError(
-            f"The window {window!r} holds no treated period: event times run from {earliest} to {latest}."
+            f"The window {window!r} holds no treated period: event times run from {earliest} "
+            f"to {latest}."
         )
     return times[times != -1]
 
@@ -94,12 +95,14 @@ def event_changes(fit: Fit, window: Window) -> Changes:
     adoption = panel.adoption(_PURPOSE, _INSTEAD)
     if not panel.binary:
         raise DiDError(
-            f"{_PURPOSE} needs a treatment of 0 or 1, but {fit.names[0]!r} is a dose. Use {_INSTEAD}."
+            f"{_PURPOSE} needs a treatment of 0 or 1, but {fit.names[0]!r} is a dose. Use "
+            f"{_INSTEAD}."
         )
-    never, treated = ~panel.treatment.any(axis=1), np.flatnonzero(panel.treated)
+    never, treated = np.abs(panel.treatment).sum(axis=1) == 0, np.flatnonzero(panel.treated)
     if never.sum() < 2:
         raise DiDError(
-            f"{_PURPOSE} needs two or more never-treated clusters, and there are {int(never.sum())}. "
+            f"{_PURPOSE} needs two or more never-treated clusters, and there are "
+            f"{int(never.sum())}. "
             f"These are treated at some time: {listing(panel.clusters[~never])}. Drop the periods "
             "in which the last of them are."
         )
@@ -133,7 +136,8 @@ def event_changes(fit: Fit, window: Window) -> Changes:
         lonely = seen.any(axis=0) & (seen[never].sum(axis=0) < 2)
         if lonely.any():
             raise DiDError(
-                f"Fewer than two never-treated clusters are observed in both {panel.periods[start - 1]} "
+                "Fewer than two never-treated clusters are observed in both "
+                f"{panel.periods[start - 1]} "
                 f"and {listing(panel.periods[periods[lonely]])}. Narrow the window."
             )
         change = outcome[:, periods] - outcome[:, [start - 1]]

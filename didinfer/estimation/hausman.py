@@ -30,6 +30,7 @@ def with_deviations(fit: Fit) -> tuple[Fit, Floats]:
     tested = np.isin(refit.names, added)
     if not tested.any():
         raise DiDError(
-            f"The Hausman test is undefined: no regressor varies both within and between levels of {group.name}."
+            "The Hausman test is undefined: no regressor varies both within and between "
+            f"levels of {group.name}."
         )
     return refit, np.eye(len(tested))[tested]

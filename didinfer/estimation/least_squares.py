@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from didinfer.arrays import Floats, gram_root
+from didinfer.arrays import Floats, gram_root, qr_triangle
 from didinfer.data.cells import Cells
 from didinfer.data.sample import Sample
 from didinfer.errors import DiDError, listing
@@ -41,14 +41,15 @@ def solve(cells: Cells, white: Floats) -> Solution:
     """Least squares on whitened, absorbed cell means. Of collinear columns the earliest stays."""
     width, weight = white.shape[1], cells.index.weight
     inside = gram_root(cells.within[1].sum(axis=0)) if cells.within else np.zeros((width, width))
-    root = np.linalg.qr(np.vstack([white, inside]), mode="r")
+    root = qr_triangle(np.vstack([white, inside]))
     centre = weight @ cells.means / weight.sum()
     spread = np.sqrt(weight @ (cells.means - centre) ** 2 + (inside**2).sum(axis=0))
     floor = _ABSORBED * spread + _ROUNDING * np.abs(centre + cells.offset) * np.sqrt(weight.sum())
     length = np.linalg.norm(root, axis=0)
-    kept, confounded = [j for j in range(width - 1) if length[j] > floor[j]], []
+    kept = [j for j in range(width - 1) if length[j] > floor[j]]
+    confounded: list[int] = []
     while True:
-        triangle = np.linalg.qr(root[:, [*kept, -1]], mode="r")
+        triangle = qr_triangle(root[:, [*kept, -1]])
         left = np.abs(triangle.diagonal()[:-1])
         redundant = left <= np.maximum(_COLLINEAR * length[kept], floor[kept])
         if not redundant.any():

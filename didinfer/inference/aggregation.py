@@ -31,7 +31,7 @@ def common_post(fit: Fit, method: str, instead: str) -> tuple[Bools, Bools]:
         )
     if panel.treated.all():
         raise DiDError(f"{method!r} needs controls, and there are none. Use 'cr2'.")
-    return panel.on.any(axis=0), (panel.observed & ~panel.on)[panel.treated].any(axis=0)
+    return panel.on.sum(axis=0) > 0, (panel.observed & ~panel.on)[panel.treated].sum(axis=0) > 0
 
 
 def require_levels_only(fit: Fit, method: str) -> None:
@@ -105,7 +105,8 @@ class CollapsePeriods(InferenceMethod):
         notes = ["The estimate is that of the two-period panel."]
         if not used.all():
             notes.append(
-                f"Left out for lack of periods on one side: {counted(int((~used).sum()), 'cluster')}."
+                "Left out for lack of periods on one side: "
+                f"{counted(int((~used).sum()), 'cluster')}."
             )
         return StudentT(estimate, variance, df, notes=notes)
 
@@ -145,7 +146,8 @@ class ResidualCollapse(InferenceMethod):
         if fit.n_treated >= 10 and fit.n_treated >= 0.4 * fit.n_clusters:
             return None
         return (
-            f"Few treated clusters ({fit.n_treated} of {fit.n_clusters}): the test rejects too often "
+            f"Few treated clusters ({fit.n_treated} of {fit.n_clusters}): the test rejects too "
+            "often "
             "unless about half of many are treated. Use 'cr2', 'ct' or 'fp'."
         )
 

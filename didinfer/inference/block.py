@@ -127,7 +127,7 @@ class BlockBootstrap(Resampled):
         )
 
     def _refit(self, fit: Fit, grams: Floats, counts: Floats) -> tuple[Floats, Floats]:
-        """Each resample's change in the estimate and its standard error; NaN where there is none."""
+        """Each resample's change in the estimate, and its standard error or NaN."""
         index, flat = fit.cells.index, grams.reshape(len(grams), -1)
         pivots, (regressor, resid) = _eliminate((flat.T @ counts).reshape(*grams.shape[1:], -1))
         variation = np.where(pivots[-2] > _PIVOT, pivots[-2], np.nan)

@@ -80,7 +80,7 @@ class Conservative1(Ranked, WorstCase):
 
 
 def size_weighted(fit: Fit) -> tuple[Fit, Floats]:
-    """The fit to the cell panel with each cluster's smallest size as its weight; and those sizes."""
+    """The cell panel fitted with each cluster's smallest size as its weight; and those sizes."""
     panel, collapse = fit.panel, Collapse.of(fit.cells.index)
     assert panel.size is not None
     smallest = np.where(panel.observed, panel.size, np.inf).min(axis=1)

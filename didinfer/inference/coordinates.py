@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from didinfer.arrays import Floats, gram_root, ratio, transposed
+from didinfer.arrays import Floats, gram_root, qr_triangle, ratio, transposed
 from didinfer.estimation.fit import Fit
 from didinfer.estimation.layout import Batch
 
@@ -58,5 +58,5 @@ def shortened(plain: Floats, weighted: Floats) -> tuple[Floats, Floats]:
     width = plain.shape[2]
     if plain.shape[1] <= 2 * width:
         return plain, weighted
-    triangle = np.linalg.qr(np.concatenate([plain, weighted], axis=2), mode="r")
+    triangle = qr_triangle(np.concatenate([plain, weighted], axis=2))
     return triangle[..., :width], triangle[..., width:]

@@ -93,7 +93,7 @@ def _on_rows(fit: Fit) -> Fit:
         "The largest cluster's number of rows", rows.max(), limits.DENSE_SIDE, WAY_ROUND
     )
     limits.check_limit(
-        "The clusters' squared sizes in all", rows @ rows, limits.ENTRIES // 2, WAY_ROUND
+        "The clusters' squared sizes in all", (rows**2).sum(), limits.ENTRIES // 2, WAY_ROUND
     )
     cells = single_rows(fit.cells, require_rows(fit.sample, "This working model"))[0]
     if isinstance(fit.metric, RandomMetric):

@@ -87,7 +87,8 @@ class _Bootstrap(RankTest):
         contrasts.require_exchange()
         if pool < 3:
             raise DiDError(
-                "Too few controls: fewer than three clusters have the periods to stand in for every cohort. "
+                "Too few controls: fewer than three clusters have the periods to stand in for "
+                "every cohort. "
                 "Use variant='controls'."
             )
         self._levels = contrasts.by_kind(fit.resid)

@@ -122,7 +122,7 @@ class Adjusted:
 
 
 def adjust(fit: Fit, power: float) -> Iterator[Adjusted]:
-    """With ``M = L L'`` and ``K = L' U_i' W U_i L``, the adjustment acts as ``(I - K)^(+power)``."""
+    """With ``M = L L'`` and ``K = L' U_i' W U_i L``, the adjustment is ``(I - K)^(+power)``."""
     k, inverse = len(fit.names), design_inverse(fit)
     for products in cluster_products(fit):
         idle, gram = products.columns == len(inverse) - 1, products.gram

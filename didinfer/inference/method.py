@@ -231,7 +231,9 @@ def with_shared_options(methods: Any, options: dict[str, Any]) -> dict[str, Infe
 def changed_options(method: InferenceMethod) -> list[str]:
     """The options that differ from their defaults, as ``name=value``."""
     changed = []
-    for field in dataclasses.fields(method) if dataclasses.is_dataclass(method) else ():
+    for field in getattr(method, "__dataclass_fields__", {}).values():
+        if field.name not in option_names(type(method)):
+            continue
         value = getattr(method, field.name)
         if isinstance(value, (str, int, float)):
             if value != field.default:

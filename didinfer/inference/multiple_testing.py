@@ -99,7 +99,8 @@ class MultipleTesting(WorstCase):
             {"estimate": errors[own], "share": share / share.sum()}, index=labels
         )
         notes = [
-            f"The estimate averages each treated cluster's own effect; correction: {self.correction}.",
+            "The estimate averages each treated cluster's own effect; correction: "
+            f"{self.correction}.",
             *scale.notes,
             *contrasts.notes,
         ]

@@ -125,7 +125,8 @@ def _jackknife_df(fit: Fit, lost: Floats, constraints: Floats) -> float:
     if vital.any():
         raise DiDError(
             "The jackknife is undefined: the coefficient cannot be estimated without "
-            f"{listing(fit.cells.index.clusters[vital])}. With so few treated clusters, use 'ct' or 'fp'."
+            f"{listing(fit.cells.index.clusters[vital])}. With so few treated clusters, use "
+            "'ct' or 'fp'."
         )
     return fit.n_clusters - 1
 
@@ -201,7 +202,7 @@ def _kiefer_df(fit: Fit, constraints: Floats) -> float:
 
 
 class Kiefer(InferenceMethod):
-    """One covariance of the periods, estimated from the cell residuals and common to all clusters."""
+    """One covariance of the periods for all clusters, estimated from the cell residuals."""
 
     name = "kiefer"
     assumption = "Many clusters with one covariance"

@@ -36,7 +36,9 @@ class ClusterEffects:
         reps = max(self.reps, len(tables[0])) if len(tables) == 1 else self.reps
         values, how = resample_sums(tables, reps, self.seed)
         advice = ControlsNeeded("tuples", len(tables), reps)
-        return Draws(weights @ self.estimates, values, advice=advice, notes=[how, *self.notes])
+        return Draws(
+            float(weights @ self.estimates), values, advice=advice, notes=[how, *self.notes]
+        )
 
     def joint_test(self, constraints: Floats, values: Floats) -> JointTest:
         """Rank the Wald statistic among those of the draws."""

@@ -86,7 +86,7 @@ def _blocks(fit: Fit, fitted: bool, correlation: float) -> list[_Block]:
         )
         limits.check_limit(
             "The clusters' squared sizes in all",
-            index.lengths @ index.lengths,
+            (index.lengths**2).sum(),
             limits.ENTRIES // 2,
             WAY_ROUND,
         )

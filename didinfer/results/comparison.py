@@ -102,7 +102,7 @@ class Comparison(Displayed):
         if not self.results:
             raise DiDError("None of these methods is defined on the design, so there is no plot.")
         flagged = [bool(result.warnings) for result in self.results.values()]
-        label = f"Effect of {self._context.design.treatment}, with {figures.coverage(self._hypothesis.alpha)} interval"
+        label = self._context.axis_label(self._hypothesis.alpha)
         return plots.intervals(
             ax, self.to_frame().loc[list(self.results)], flagged, self._hypothesis.null, label
         )

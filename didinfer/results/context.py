@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from didinfer.data.design import Design
 from didinfer.errors import counted
+from didinfer.reporting.figures import coverage
 
 
 @dataclass(frozen=True)
@@ -23,8 +24,12 @@ class Context:
         time = f"{design.time} ({counted(design.n_periods, 'period')})" if design.time else "none"
         return (
             f"Outcome: {design.outcome}. Treatment: {design.treatment}. Cluster: {design.cluster} "
-            f"({design.n_treated:,} treated, {counted(design.n_controls, 'control')}). Time: {time}."
+            f"({design.n_treated:,} treated, {counted(design.n_controls, 'control')}). Time: "
+            f"{time}."
         )
+
+    def axis_label(self, alpha: float) -> str:
+        return f"Effect of {self.design.treatment}, with {coverage(alpha)} interval"
 
     @property
     def footer(self) -> list[str]:

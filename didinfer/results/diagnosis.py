@@ -79,10 +79,8 @@ class Diagnosis(Displayed):
     def _design_rows(self) -> dict[str, str]:
         design = self._context.design
         timing = f", with {design.timing} timing" if design.timing and design.n_treated > 1 else ""
-        rows = {
-            "Clusters": f"{design.n_treated:,} treated and {counted(design.n_controls, 'control')}{timing}."
-        }
-        rows["Sizes"] = "Not known."
+        clusters = f"{design.n_treated:,} treated and {counted(design.n_controls, 'control')}"
+        rows = {"Clusters": f"{clusters}{timing}.", "Sizes": "Not known."}
         if design.sizes is not None:
             treated = design.sizes.index.isin(design.treated)
             parts = (("Treated", design.sizes[treated]), ("Controls", design.sizes[~treated]))
@@ -183,7 +181,8 @@ def _recommend(
                 else "conservative2"
             )
             reasons = [
-                f"Clusters in one {groups} share shocks, and so may the treated. Better still, fit again with cluster={groups!r}."
+                f"Clusters in one {groups} share shocks, and so may the treated. Better still, "
+                f"fit again with cluster={groups!r}."
             ]
     elif fit.n_treated > 1:
         reasons = [
@@ -192,7 +191,8 @@ def _recommend(
         ]
     return (
         method.name,
-        f"{method.name}. {' '.join(reasons)} Assumption: {method.assumption[0].lower()}{method.assumption[1:]}.",
+        f"{method.name}. {' '.join(reasons)} Assumption: "
+        f"{method.assumption[0].lower()}{method.assumption[1:]}.",
     )
 
 

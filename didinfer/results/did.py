@@ -121,7 +121,8 @@ class DiDResults(Displayed, Tabled):
         fit, first = self._fit, self._estimation.first
         if first is not None and term in self._estimation.coefficients and term not in fit.names:
             raise DiDError(
-                f"{term!r} belongs to the first step, which has no inference. Fit without first_step=."
+                f"{term!r} belongs to the first step, which has no inference. Fit without "
+                "first_step=."
             )
         return fit if term is None else fit.for_term(fit.position(term))
 
@@ -179,7 +180,7 @@ class DiDResults(Displayed, Tabled):
         return self._joint(self._fit, matrix, values, text, get_method(method, **options))
 
     def hausman(self, method: Method = "cr2", **options: Any) -> WaldTest:
-        """Test that the first effect is uncorrelated with the regressors, as random effects assume."""
+        """Test that the first effect is uncorrelated with the regressors, as if it were random."""
         if self._fit.metric.kind == "gls":
             raise DiDError("hausman() compares fixed and random effects. Fit without gls=.")
         fit, matrix = with_deviations(self._fit)
@@ -222,7 +223,8 @@ class DiDResults(Displayed, Tabled):
 
         Each method takes those of `options` that it has. Use `get_method` to set one method's own.
         """
-        fit, hypothesis, notes = self._fit, Hypothesis(null, alpha, alternative), []
+        fit, hypothesis = self._fit, Hypothesis(null, alpha, alternative)
+        notes: list[str] = []
         if methods is None:
             methods = ["cluster", "cr2", "wild", "ct", "fp"]
             methods += ["conservative1", "conservative2"] * (fit.n_treated > 1)

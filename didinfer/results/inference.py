@@ -158,7 +158,7 @@ class InferenceResult(Displayed, Tabled):
         )
 
     def probability_change(self, baseline: float) -> pd.Series:
-        """After a logit or probit first step: the effect on someone with this probability untreated.
+        """After a logit or probit first step: the effect on someone with this probability.
 
         Returns the ``estimate``, and the ``lower`` and ``upper`` ends of the interval.
         """

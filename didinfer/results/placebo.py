@@ -53,7 +53,7 @@ def describe_laws(laws: Laws, reps: int) -> str:
     text = f"{counted(reps, 'fake law')}, each on {laws.n_treated:,} of {pool}, with {timing}."
     if laws.n_treated == 1 and not laws.resample:
         distinct = laws.cells.index.n_clusters * len(laws.paths)
-        text += f" Only {distinct:,} laws are distinct, so the rates are coarser than their errors suggest."
+        text += f" Only {distinct:,} laws are distinct, which limits what the rates can show."
     return text
 
 
@@ -147,7 +147,8 @@ class Placebo(Displayed):
             "Sim. error": [*map(figures.percent, frame["simulation_error"])],
         }
         notes = [
-            f"{self._description} A test of level {self._alpha:g} should reject {figures.percent(self._alpha)}."
+            f"{self._description} A test of level {self._alpha:g} should reject "
+            f"{figures.percent(self._alpha)}."
         ]
         size = self._trials.size
         if len(np.unique(size[~np.isnan(size)].round(6))) > 2:

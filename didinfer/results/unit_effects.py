@@ -92,17 +92,19 @@ class UnitEffects(Displayed):
             described = f"all treated clusters' effects being {constraints}"
             constraints = identity if constraints == "zero" else np.diff(identity, axis=0)
         matrix, values = read_constraints(constraints, names)
-        *numbers, notes = self._effects.joint_test(matrix, values)
+        statistic, df, pvalue, notes = self._effects.joint_test(matrix, values)
         warnings = self._warnings + self._joint_warnings
         return WaldTest(
             self._effects.method,
             described,
             len(values),
-            *numbers,
+            statistic,
+            df,
+            pvalue,
             tuple(notes),
             warnings,
             self._context,
-        )  # type: ignore[call-arg, arg-type]
+        )
 
     def to_frame(self) -> pd.DataFrame:
         """One row a treated cluster. P-values are not corrected for their number; see ``mht``."""
@@ -146,7 +148,7 @@ class UnitEffects(Displayed):
 
     def plot(self, ax: Axes | None = None) -> Axes:
         """Each cluster's effect and interval."""
-        label = f"Effect of {self._context.design.treatment}, with {figures.coverage(self._alpha)} interval"
+        label = self._context.axis_label(self._alpha)
         return plots.intervals(
             ax, self.to_frame(), [bool(self._warnings)] * len(self.params), 0.0, label
         )

@@ -56,7 +56,9 @@ class Laws:
         treatment[rng.permutation(n_clusters)[: self.n_treated]] = self.paths[chosen]
         if self.resample:
             cells = cells.take_clusters(rng.integers(n_clusters, size=n_clusters))
-            treatment = treatment[:, self.cells.index.periods.get_indexer(cells.index.periods)]  # type: ignore[union-attr]
+            # A period drops out when no drawn cluster has it.
+            kept = pd.Index(self.cells.index.periods).get_indexer(cells.index.periods)
+            treatment = treatment.take(kept, axis=1)
         cells = cells.with_means(0, treatment.ravel()[cells.index.slot])
         if not cells.treated.any():
             raise DiDError("The fake law does not change within its clusters' observed periods.")
@@ -82,8 +84,10 @@ def placebo_laws(
     check_integer("n_treated", count)
     if count >= len(untreated):
         raise DiDError(
-            f"Placebo laws fall on the {counted(len(untreated), 'untreated control')}, and some must "
-            f"stay controls, so {count} fake treated clusters are too many. Pass a smaller n_treated."
+            f"Placebo laws fall on the {counted(len(untreated), 'untreated control')}, and "
+            "some must "
+            f"stay controls, so {count} fake treated clusters are too many. Pass a smaller "
+            "n_treated."
         )
     cells = fit.cells.take_clusters(untreated)
     periods = cells.index.periods

@@ -1,0 +1,143 @@
+"""Time and memory against peers, in one run: ``python -m benchmarks.speed``."""
+
+from __future__ import annotations
+
+import argparse
+import shutil
+import statistics
+import subprocess
+import sys
+import time
+import tracemalloc
+import warnings
+from collections.abc import Callable
+from functools import partial
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+
+from benchmarks import jobs
+from benchmarks.harness import DATA, ROOT, markdown, publish, read_data
+from didinfer import DiD
+
+CLUB_SANDWICH = """
+suppressMessages(library(clubSandwich)); d <- read.csv(commandArgs(TRUE)[1])
+took <- system.time({
+  fit <- lm(coll ~ merit + male + black + asian + factor(state) + factor(year), d)
+  found <- conf_int(fit, vcov = "CR2", cluster = d$state, coefs = "merit")
+})
+cat(took[["elapsed"]], format(c(found$CI_L, found$CI_U), digits = 12))
+"""
+
+
+def timed(call: Callable[[], Any], runs: int) -> tuple[float, Any]:
+    """The median time after a warm-up, and the call's result."""
+    result, times = call(), []
+    for _ in range(runs):
+        start = time.perf_counter()
+        result = call()
+        times.append(time.perf_counter() - start)
+    return statistics.median(times), result
+
+
+def peak_memory(call: Callable[[], Any]) -> float:
+    """The most bytes that the call holds at once, beyond what was there before."""
+    tracemalloc.start()
+    call()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
+
+
+def seconds(value: float) -> str:
+    return f"{value:,.0f} s" if value >= 100 else f"{value:.3g} s"
+
+
+def verdict(met: bool) -> str:
+    return "met" if met else "**missed**"
+
+
+def against_peers(scale: float, only: str) -> list[list[str]]:
+    rows = []
+    for job in jobs.all_jobs(scale):
+        if only in job.name:
+            (ours, found), (peer, expected) = timed(job.ours, max(job.runs, 3)), timed(job.peer, job.runs)
+            job.check(found, expected)
+            ratio = peer / job.peer_share / ours
+            times = seconds(ours), job.peer_name, seconds(peer / job.peer_share)
+            rows.append([job.name, *times, f"{ratio:,.2f}" if ratio < 10 else f"{ratio:,.0f}", f"{job.target:.3g}", verdict(ratio >= job.target)])
+    return rows
+
+
+def against_club_sandwich() -> list[list[str]]:
+    frame = read_data("merit_aid")
+    if frame is None or not shutil.which("Rscript"):
+        raise SystemExit("--r needs Rscript with clubSandwich, and merit_aid.csv.")
+    command = ["Rscript", "-e", CLUB_SANDWICH, str(DATA / "merit_aid.csv")]
+    peer, *ends = map(float, subprocess.run(command, capture_output=True, text=True, check=True).stdout.split())
+    ours, results = timed(partial(jobs.intervals, jobs.MERIT, frame, ["cr2"]), 5)
+    np.testing.assert_allclose(results.infer("cr2").conf_int(), ends, rtol=1e-6)
+    return [["Fit and `cr2`, merit aid", seconds(ours), "clubSandwich, one run", seconds(peer), f"{peer / ours:,.0f}", "", ""]]
+
+
+def scaling(scale: float) -> list[list[str]]:
+    small = jobs.survey(50_000)
+
+    def draws(method: str, reps: int) -> Callable[[], Any]:
+        return lambda: DiD.from_formula(jobs.SURVEY, small).infer(method, reps=reps).conf_int()
+
+    def rows(n: int) -> Callable[[], Any]:
+        return partial(jobs.intervals, jobs.SURVEY, jobs.survey(n), ["cr2", "ct", "fp"])
+
+    def clusters(n: int) -> Callable[[], Any]:
+        return partial(jobs.intervals, jobs.PANEL, jobs.counties(n), ["cr2", "ct", "conservative2"], size="size")
+
+    cases: list[tuple[str, int, Callable[[int], Callable[[], Any]]]] = [("Rows", 500_000, rows), ("Clusters", 3000, clusters)]
+    cases += [(f"Draws of `{m}`", 10_000, partial(draws, m)) for m in ("ct", "fp", "wild", "block_bootstrap")]
+    table = []
+    for name, full, make in cases:
+        size = int(full * scale)
+        (t1, m1), (t10, m10) = ((timed(call, 3)[0], peak_memory(call)) for call in map(make, (size, 10 * size)))
+        table.append([name, f"{size:,} to {10 * size:,}", f"{t10 / t1:.1f}", f"{m10 / m1:.1f}", verdict(max(t10 / t1, m10 / m1) <= 12)])
+    return table
+
+
+def other_targets(scale: float) -> list[list[str]]:
+    table, frame = [], jobs.survey(int(5e6 * scale))
+    for weights in (None, "w"):
+        used = frame.drop(columns=[] if weights else "w").memory_usage(index=False).sum()
+        ratio = peak_memory(partial(jobs.intervals, jobs.SURVEY, frame, ["cr2", "ct", "fp"], weights=weights)) / used
+        name = f"Extra peak memory over the columns used, {len(frame):,} rows" + ", weighted" * bool(weights)
+        table.append([name, f"{ratio:.2f}", "at most 2", verdict(ratio <= 2)])
+    frame = jobs.survey(int(1e6 * max(scale, 0.5)), states=50).assign(y=lambda f: f.y > 0)
+    linear, logit = (timed(partial(DiD.from_formula, jobs.SURVEY, frame, first_step=s), 3)[0] for s in ("linear", "logit"))
+    name = f"Logit first step's time over the linear one's, {len(frame):,} rows and 1,000 cells"
+    table.append([name, f"{logit / linear:.1f}", "at most 15", verdict(logit / linear <= 15)])
+    rows = int(5e7 * scale)
+    command = [sys.executable, "-m", "benchmarks.parquet", str(rows)]
+    took, peak = map(float, subprocess.run(command, cwd=ROOT, stdout=subprocess.PIPE, check=True).stdout.split())
+    name = f"Process's peak memory, {rows:,} rows of Parquet through DuckDB ({seconds(took)})"
+    return [*table, [name, f"{peak / 1e9:.2f} GB", "under 2 GB", verdict(peak < 2e9)]]
+
+
+def main(arguments: list[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--scale", type=float, default=1.0, help="shrink the generated data")
+    parser.add_argument("--only", default="", help="run just the peer jobs with this in their name")
+    parser.add_argument("--r", action="store_true", help="also time R's clubSandwich")
+    parser.add_argument("--write", action="store_true", help="update docs/performance.md")
+    options = parser.parse_args(arguments)
+    warnings.simplefilter("ignore")
+    peers = (against_club_sandwich() if options.r else []) + against_peers(options.scale, options.only)
+    tables = {"peers": markdown(peers, ["Job", "Ours", "Peer", "Peer's time", "Speed-up", "Target", ""])}
+    if not options.only:
+        tables["scaling"] = markdown(scaling(options.scale), ["Ten times the", "From", "Time", "Memory", "At most 12"])
+        tables["memory"] = markdown(other_targets(options.scale), ["Measure", "Result", "Target", ""])
+        packages = ("numpy", "pandas", "linearmodels", "pyfixest", "diff-diff", "duckdb")
+        tables["versions"] = f"Python {sys.version.split()[0]}, " + ", ".join(f"{p} {version(p)}" for p in packages) + "."
+    publish("performance.md", tables, options.write)
+
+
+if __name__ == "__main__":
+    main()
