@@ -1,4 +1,4 @@
-"""The jobs of the speed benchmark: the data, our call, the peer's, and the check that they agree."""
+"""The speed benchmark's jobs: the data, our call, the peer's, and the check that they agree."""
 
 from __future__ import annotations
 
@@ -40,9 +40,16 @@ def survey(rows: int, states: int = 51, years: int = 20) -> pd.DataFrame:
     """Repeated cross-sections in random order, with states of very unequal sizes; five treated."""
     rng = np.random.default_rng(0)
     shares = rng.permutation(np.geomspace(1, 30, states))
-    frame = pd.DataFrame({"state": rng.choice(states, rows, p=shares / shares.sum()), "year": rng.integers(2000, 2000 + years, rows)})
+    frame = pd.DataFrame(
+        {
+            "state": rng.choice(states, rows, p=shares / shares.sum()),
+            "year": rng.integers(2000, 2000 + years, rows),
+        }
+    )
     frame["d"] = 1.0 * ((frame.state < 5) & (frame.year >= 2000 + years // 2))
-    frame["y"] = 0.05 * rng.standard_normal((states, years))[frame.state, frame.year - 2000] + rng.standard_normal(rows)
+    frame["y"] = 0.05 * rng.standard_normal((states, years))[
+        frame.state, frame.year - 2000
+    ] + rng.standard_normal(rows)
     for k in range(1, 5):
         frame[f"x{k}"] = rng.standard_normal(rows)
         frame["y"] += 0.2 * frame[f"x{k}"]
@@ -75,11 +82,19 @@ def crv1(formula: str, frame: pd.DataFrame, cluster: str, **options: Any) -> Any
 
 def same_fit(results: DiDResults, peer: Any) -> None:
     ours = results.infer("cluster")
-    assert_allclose([ours.estimate, ours.std_error], [peer.coef().iloc[0], peer.se().iloc[0]], rtol=1e-5)
+    assert_allclose(
+        [ours.estimate, ours.std_error], [peer.coef().iloc[0], peer.se().iloc[0]], rtol=1e-5
+    )
 
 
 def against_crv1(
-    name: str, target: float, formula: str, frame: pd.DataFrame, methods: list[str], cluster: str, **options: Any
+    name: str,
+    target: float,
+    formula: str,
+    frame: pd.DataFrame,
+    methods: list[str],
+    cluster: str,
+    **options: Any,
 ) -> Job:
     return Job(
         name,
@@ -99,7 +114,9 @@ def _within_noise(first: float, second: float, draws: float) -> None:
 def merit_jobs(frame: pd.DataFrame) -> Iterator[Job]:
     def hc2_bm() -> Any:
         dummies = [pd.get_dummies(frame[name], drop_first=True) for name in ("state", "year")]
-        design = np.column_stack([frame[["merit", "male", "black", "asian"]], *dummies]).astype(float)
+        design = np.column_stack([frame[["merit", "male", "black", "asian"]], *dummies]).astype(
+            float
+        )
         model = LinearRegression(vcov_type="hc2_bm", cluster_ids=frame.state.to_numpy())
         return model.fit(design, frame.coll.to_numpy(float)).get_inference(1)
 
@@ -125,7 +142,9 @@ def merit_jobs(frame: pd.DataFrame) -> Iterator[Job]:
         estimate, ratios = pyfixest.feols(MERIT, frame).coef()["merit"], []
         for _ in range(50):
             chosen = enumerate(rng.integers(len(states), size=len(states)))
-            fit = pyfixest.feols(MERIT, pd.concat([states[old].assign(state=new) for new, old in chosen]), vcov="iid")
+            fit = pyfixest.feols(
+                MERIT, pd.concat([states[old].assign(state=new) for new, old in chosen]), vcov="iid"
+            )
             ratios.append((fit.coef()["merit"] - estimate) / fit.se()["merit"])
         return np.array(ratios)
 
@@ -154,12 +173,18 @@ def placebo_job(n_treated: int, laws: int) -> Job:
         rng, rejected = np.random.default_rng(0), []
         for _ in range(laws):
             fake = controls.unit.isin(1 + rng.permutation(50)[:n_treated]) & (controls.period > 10)
-            rejected.append(crv1(PANEL, controls.assign(treat=1.0 * fake), "unit").pvalue().iloc[0] <= 0.05)
+            rejected.append(
+                crv1(PANEL, controls.assign(treat=1.0 * fake), "unit").pvalue().iloc[0] <= 0.05
+            )
         return float(np.mean(rejected))
 
     def ours() -> pd.DataFrame:
         methods = ["ols", "cluster", "cr2", "ct"]
-        return DiD.from_formula(PANEL, frame).placebo(methods, n_treated=n_treated, reps=laws, progress=False).to_frame()
+        return (
+            DiD.from_formula(PANEL, frame)
+            .placebo(methods, n_treated=n_treated, reps=laws, progress=False)
+            .to_frame()
+        )
 
     return Job(
         f"`placebo`, {laws:,} laws on {n_treated} of 50 states, four methods",
@@ -181,11 +206,20 @@ def all_jobs(scale: float) -> Iterator[Job]:
         yield from merit_jobs(merit)
     rows, methods = int(5e6 * scale), ["cr2", "ct", "fp"]
     frame = survey(rows)
-    yield against_crv1(f"Fit, `cr2`, `ct` and `fp`, {rows:,} rows", 4, SURVEY, frame, methods, "state")
+    yield against_crv1(
+        f"Fit, `cr2`, `ct` and `fp`, {rows:,} rows", 4, SURVEY, frame, methods, "state"
+    )
     yield against_crv1("The same, weighted", 3, SURVEY, frame, methods, "state", weights="w")
     yield from itertools.starmap(placebo_job, [(n, int(1000 * scale)) for n in (1, 25)])
     units, methods = int(3000 * scale), ["cr2", "ct", "conservative2"]
     name = f"Fit, `cr2`, `ct` and `conservative2`, {units:,} counties by 40 periods"
     yield against_crv1(name, 1 / 5, PANEL, counties(units), methods, "unit", size="size")
     count = int(200_000 * scale)
-    yield against_crv1(f"Fit and `cr2`, {count:,} people by 5 periods", 1 / 3, PANEL, people(count), ["cr2"], "state")
+    yield against_crv1(
+        f"Fit and `cr2`, {count:,} people by 5 periods",
+        1 / 3,
+        PANEL,
+        people(count),
+        ["cr2"],
+        "state",
+    )

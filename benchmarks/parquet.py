@@ -39,7 +39,9 @@ def main(rows: int) -> None:
         connection.execute("set enable_progress_bar = false")
         connection.execute(f"copy ({TABLE}) to '{path}'", [rows])
         start = time.perf_counter()
-        results = DiD.from_formula("y ~ d + x1 + x2 + x3 + x4 | state + year", connection.read_parquet(path))
+        results = DiD.from_formula(
+            "y ~ d + x1 + x2 + x3 + x4 | state + year", connection.read_parquet(path)
+        )
         for method in ("cr2", "ct", "fp"):
             results.infer(method).conf_int()
         took = time.perf_counter() - start

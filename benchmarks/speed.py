@@ -62,11 +62,22 @@ def against_peers(scale: float, only: str) -> list[list[str]]:
     rows = []
     for job in jobs.all_jobs(scale):
         if only in job.name:
-            (ours, found), (peer, expected) = timed(job.ours, max(job.runs, 3)), timed(job.peer, job.runs)
+            (ours, found), (peer, expected) = (
+                timed(job.ours, max(job.runs, 3)),
+                timed(job.peer, job.runs),
+            )
             job.check(found, expected)
             ratio = peer / job.peer_share / ours
             times = seconds(ours), job.peer_name, seconds(peer / job.peer_share)
-            rows.append([job.name, *times, f"{ratio:,.2f}" if ratio < 10 else f"{ratio:,.0f}", f"{job.target:.3g}", verdict(ratio >= job.target)])
+            rows.append(
+                [
+                    job.name,
+                    *times,
+                    f"{ratio:,.2f}" if ratio < 10 else f"{ratio:,.0f}",
+                    f"{job.target:.3g}",
+                    verdict(ratio >= job.target),
+                ]
+            )
     return rows
 
 
@@ -75,10 +86,22 @@ def against_club_sandwich() -> list[list[str]]:
     if frame is None or not shutil.which("Rscript"):
         raise SystemExit("--r needs Rscript with clubSandwich, and merit_aid.csv.")
     command = ["Rscript", "-e", CLUB_SANDWICH, str(DATA / "merit_aid.csv")]
-    peer, *ends = map(float, subprocess.run(command, capture_output=True, text=True, check=True).stdout.split())
+    peer, *ends = map(
+        float, subprocess.run(command, capture_output=True, text=True, check=True).stdout.split()
+    )
     ours, results = timed(partial(jobs.intervals, jobs.MERIT, frame, ["cr2"]), 5)
     np.testing.assert_allclose(results.infer("cr2").conf_int(), ends, rtol=1e-6)
-    return [["Fit and `cr2`, merit aid", seconds(ours), "clubSandwich, one run", seconds(peer), f"{peer / ours:,.0f}", "", ""]]
+    return [
+        [
+            "Fit and `cr2`, merit aid",
+            seconds(ours),
+            "clubSandwich, one run",
+            seconds(peer),
+            f"{peer / ours:,.0f}",
+            "",
+            "",
+        ]
+    ]
 
 
 def scaling(scale: float) -> list[list[str]]:
@@ -91,15 +114,37 @@ def scaling(scale: float) -> list[list[str]]:
         return partial(jobs.intervals, jobs.SURVEY, jobs.survey(n), ["cr2", "ct", "fp"])
 
     def clusters(n: int) -> Callable[[], Any]:
-        return partial(jobs.intervals, jobs.PANEL, jobs.counties(n), ["cr2", "ct", "conservative2"], size="size")
+        return partial(
+            jobs.intervals,
+            jobs.PANEL,
+            jobs.counties(n),
+            ["cr2", "ct", "conservative2"],
+            size="size",
+        )
 
-    cases: list[tuple[str, int, Callable[[int], Callable[[], Any]]]] = [("Rows", 500_000, rows), ("Clusters", 3000, clusters)]
-    cases += [(f"Draws of `{m}`", 10_000, partial(draws, m)) for m in ("ct", "fp", "wild", "block_bootstrap")]
+    cases: list[tuple[str, int, Callable[[int], Callable[[], Any]]]] = [
+        ("Rows", 500_000, rows),
+        ("Clusters", 3000, clusters),
+    ]
+    cases += [
+        (f"Draws of `{m}`", 10_000, partial(draws, m))
+        for m in ("ct", "fp", "wild", "block_bootstrap")
+    ]
     table = []
     for name, full, make in cases:
         size = int(full * scale)
-        (t1, m1), (t10, m10) = ((timed(call, 3)[0], peak_memory(call)) for call in map(make, (size, 10 * size)))
-        table.append([name, f"{size:,} to {10 * size:,}", f"{t10 / t1:.1f}", f"{m10 / m1:.1f}", verdict(max(t10 / t1, m10 / m1) <= 12)])
+        (t1, m1), (t10, m10) = (
+            (timed(call, 3)[0], peak_memory(call)) for call in map(make, (size, 10 * size))
+        )
+        table.append(
+            [
+                name,
+                f"{size:,} to {10 * size:,}",
+                f"{t10 / t1:.1f}",
+                f"{m10 / m1:.1f}",
+                verdict(max(t10 / t1, m10 / m1) <= 12),
+            ]
+        )
     return table
 
 
@@ -107,16 +152,29 @@ def other_targets(scale: float) -> list[list[str]]:
     table, frame = [], jobs.survey(int(5e6 * scale))
     for weights in (None, "w"):
         used = frame.drop(columns=[] if weights else "w").memory_usage(index=False).sum()
-        ratio = peak_memory(partial(jobs.intervals, jobs.SURVEY, frame, ["cr2", "ct", "fp"], weights=weights)) / used
-        name = f"Extra peak memory over the columns used, {len(frame):,} rows" + ", weighted" * bool(weights)
+        ratio = (
+            peak_memory(
+                partial(jobs.intervals, jobs.SURVEY, frame, ["cr2", "ct", "fp"], weights=weights)
+            )
+            / used
+        )
+        name = (
+            f"Extra peak memory over the columns used, {len(frame):,} rows"
+            + ", weighted" * bool(weights)
+        )
         table.append([name, f"{ratio:.2f}", "at most 2", verdict(ratio <= 2)])
     frame = jobs.survey(int(1e6 * max(scale, 0.5)), states=50).assign(y=lambda f: f.y > 0)
-    linear, logit = (timed(partial(DiD.from_formula, jobs.SURVEY, frame, first_step=s), 3)[0] for s in ("linear", "logit"))
+    linear, logit = (
+        timed(partial(DiD.from_formula, jobs.SURVEY, frame, first_step=s), 3)[0]
+        for s in ("linear", "logit")
+    )
     name = f"Logit first step's time over the linear one's, {len(frame):,} rows and 1,000 cells"
     table.append([name, f"{logit / linear:.1f}", "at most 15", verdict(logit / linear <= 15)])
     rows = int(5e7 * scale)
     command = [sys.executable, "-m", "benchmarks.parquet", str(rows)]
-    took, peak = map(float, subprocess.run(command, cwd=ROOT, stdout=subprocess.PIPE, check=True).stdout.split())
+    took, peak = map(
+        float, subprocess.run(command, cwd=ROOT, stdout=subprocess.PIPE, check=True).stdout.split()
+    )
     name = f"Process's peak memory, {rows:,} rows of Parquet through DuckDB ({seconds(took)})"
     return [*table, [name, f"{peak / 1e9:.2f} GB", "under 2 GB", verdict(peak < 2e9)]]
 
@@ -129,13 +187,25 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--write", action="store_true", help="update docs/performance.md")
     options = parser.parse_args(arguments)
     warnings.simplefilter("ignore")
-    peers = (against_club_sandwich() if options.r else []) + against_peers(options.scale, options.only)
-    tables = {"peers": markdown(peers, ["Job", "Ours", "Peer", "Peer's time", "Speed-up", "Target", ""])}
+    peers = (against_club_sandwich() if options.r else []) + against_peers(
+        options.scale, options.only
+    )
+    tables = {
+        "peers": markdown(peers, ["Job", "Ours", "Peer", "Peer's time", "Speed-up", "Target", ""])
+    }
     if not options.only:
-        tables["scaling"] = markdown(scaling(options.scale), ["Ten times the", "From", "Time", "Memory", "At most 12"])
-        tables["memory"] = markdown(other_targets(options.scale), ["Measure", "Result", "Target", ""])
+        tables["scaling"] = markdown(
+            scaling(options.scale), ["Ten times the", "From", "Time", "Memory", "At most 12"]
+        )
+        tables["memory"] = markdown(
+            other_targets(options.scale), ["Measure", "Result", "Target", ""]
+        )
         packages = ("numpy", "pandas", "linearmodels", "pyfixest", "diff-diff", "duckdb")
-        tables["versions"] = f"Python {sys.version.split()[0]}, " + ", ".join(f"{p} {version(p)}" for p in packages) + "."
+        tables["versions"] = (
+            f"Python {sys.version.split()[0]}, "
+            + ", ".join(f"{p} {version(p)}" for p in packages)
+            + "."
+        )
     publish("performance.md", tables, options.write)
 
 

@@ -9,7 +9,8 @@ from didinfer.estimation.fit import Fit
 from didinfer.estimation.gls import GLS
 from didinfer.inference import builtin as _builtin  # noqa: F401
 from didinfer.inference.draws import Draws
-from didinfer.inference.method import Covariance, InferenceMethod, available_methods, get_method
+from didinfer.inference.lookup import available_methods, get_method
+from didinfer.inference.method import Covariance, InferenceMethod
 from didinfer.inference.reference import Reference
 from didinfer.model import DiD
 from didinfer.results.did import DiDResults

@@ -16,6 +16,13 @@ Ints: TypeAlias = NDArray[Any]
 Bools: TypeAlias = NDArray[Any]
 
 
+def freeze(holder: object) -> None:
+    """Make an object's arrays read-only, so that one method cannot spoil them for the next."""
+    for value in vars(holder).values():
+        if isinstance(value, np.ndarray):
+            value.flags.writeable = False
+
+
 def compress(keys: Ints) -> tuple[Ints, Ints]:
     """Number distinct integers 0, 1, ... in order; return the codes and the distinct values."""
     if not len(keys):

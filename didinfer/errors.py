@@ -34,6 +34,11 @@ def listing(items: Iterable[Any], most: int = 6) -> str:
     return ", ".join(names[:most]) + rest
 
 
+def as_list(texts: str | Iterable[str] | None) -> list[str]:
+    """One text, several or none, as a list."""
+    return [texts] if isinstance(texts, str) else list(texts or ())
+
+
 def counted(number: int, noun: str) -> str:
     """Write "1 row" or "2 rows"."""
     return f"{number:,} {noun}{'' if number == 1 else 's'}"

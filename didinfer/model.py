@@ -6,15 +6,16 @@ from typing import Any
 
 from formulaic.utils.context import capture_context
 
-from didinfer.data.design import check_treatment, role_warnings
+from didinfer.data.design import check_treatment
 from didinfer.data.formula import split_formula
 from didinfer.data.grouping import drop_singletons
 from didinfer.data.lazy import as_lazy, read_lazy
-from didinfer.data.regressors import Terms
+from didinfer.data.role_checks import role_warnings
 from didinfer.data.roles import Roles
-from didinfer.data.sample import Sample, read_sample
+from didinfer.data.sample import Sample, dropped_note, read_sample
 from didinfer.data.table import Table
-from didinfer.errors import listing, warn
+from didinfer.data.terms import Terms
+from didinfer.errors import DiDError, listing, warn
 from didinfer.estimation.estimator import Estimation, Estimator
 from didinfer.estimation.gls import GLS
 from didinfer.results.did import DiDResults
@@ -89,8 +90,18 @@ class DiD:
         if singletons := len(cells.index) - len(kept.index):
             dropped["singleton"] = singletons
         warnings = role_warnings(kept, roles)
-        check_treatment(kept)
-        estimation = Estimation(estimator, kept, sample)
+        try:
+            check_treatment(kept)
+            estimation = Estimation(estimator, kept, sample)
+        except DiDError as error:
+            # The rows that were dropped are often the cause.
+            context = [*(text for text in warnings if "swapped" in text), dropped_note(dropped)]
+            raise DiDError(" ".join([str(error), *context]).strip()) from None
+        if terms.main_effect in estimation.coefficients:
+            warnings.append(
+                f"The treatment is {kept.names[0]}, not {terms.main_effect}: of a product, the "
+                "interaction is taken. Pass treatment= to choose."
+            )
         if confounded := estimation.fit.confounded:
             warnings.append(
                 f"{listing(confounded)} was dropped as collinear with the treatment, so the "

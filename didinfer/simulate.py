@@ -144,7 +144,7 @@ def bertrand_duflo_mullainathan(
     *,
     rho: float | Sequence[float] = 0.8,
     white_noise: float = 0.0,
-    scale: float = 0.0255,
+    scale: float = 0.055,
     staggered: bool = False,
     effect: float = 0.0,
     seed: Seed = 0,
@@ -152,7 +152,7 @@ def bertrand_duflo_mullainathan(
     """Their placebo laws on autoregressive errors: half the units treated from a random period.
 
     The period lies between 30% and 80% of the way through, as 1985 to 1995 does in 1979 to 1999.
-    `rho` may list several lags. `scale` is the standard deviation of the shocks, and `white_noise`
+    `rho` may list several lags. `scale` is the standard deviation of the errors, and `white_noise`
     the share of the error variance that is serially independent.
     """
     check_number("white_noise", white_noise, -1e-12, 1)
@@ -161,11 +161,8 @@ def bertrand_duflo_mullainathan(
     starts = rng.integers(first, last + 1, n_units // 2 if staggered else 1) + 1
     treat = _treatment(n_units, n_periods, np.broadcast_to(starts, n_units // 2))
     noise = processes.stationary(rng, (n_units, n_periods), rho)
-    if white_noise:
-        variance = (processes.autoregress(np.eye(1, 2000), rho) ** 2).sum()
-        noise += np.sqrt(variance * white_noise / (1 - white_noise)) * rng.standard_normal(
-            treat.shape
-        )
+    noise *= np.sqrt((1 - white_noise) / (processes.autoregress(np.eye(1, 2000), rho) ** 2).sum())
+    noise += np.sqrt(white_noise) * rng.standard_normal(treat.shape)
     return _frame(treat, effect * treat + scale * noise)
 
 

@@ -45,7 +45,7 @@ def organ():
 
 @pytest.fixture(autouse=True)
 def _forget_methods_that_a_test_defines():
-    before = dict(method._REGISTRY)
+    before = dict(method.REGISTRY)
     yield
-    method._REGISTRY.clear()
-    method._REGISTRY.update(before)
+    method.REGISTRY.clear()
+    method.REGISTRY.update(before)

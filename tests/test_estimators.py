@@ -293,3 +293,15 @@ def test_unit_effects_are_the_interacted_regression():
         assert effects.wald_test([[1, 0, -1]]).pvalue == difference.pvalue
         assert effects.wald_test("equal").df_num == 2
         assert effects.combine().estimate == pytest.approx(dense.beta[:3].mean())
+
+
+def test_hausman_keeps_covariates_that_fixed_effects_absorb():
+    frame, formula = make(STARTS, units=30), "y ~ d + x + east | unit + year"
+    fixed, random = (fit(frame, formula, effects=kind).hausman() for kind in ("fixed", "random"))
+    assert fixed.statistic == pytest.approx(random.statistic)
+
+
+def test_a_first_step_with_person_effects_cannot_feed_random_effects():
+    frame = make(STARTS, rows=(3, 4), people=True)
+    with pytest.raises(DiDError, match="cannot take it as random"):
+        fit(frame, "y ~ d | person + year", cluster="unit", first_step="linear", effects="random")

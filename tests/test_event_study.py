@@ -108,3 +108,9 @@ def test_few_controls_and_gaps_are_reported():
 def test_designs_without_an_event_study_are_refused(change, effects, message):
     with pytest.raises(DiDError, match=message):
         fit(change(make((3, 4))), f"y ~ d | {effects} + year").event_study()
+
+
+def test_a_window_without_treated_observations_is_refused():
+    frame = make((2,)).query("unit > 0 or t < 4")
+    with pytest.raises(DiDError, match="No treated cluster is observed"):
+        fit(frame).event_study(window=(2, 3))

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from panels import fit, make
@@ -140,3 +141,59 @@ def test_a_faulty_method_is_caught(body, message):
     type("Faulty", (InferenceMethod,), {"name": "faulty", **body})
     with pytest.raises(DiDError, match=message):
         RESULTS.infer("faulty")
+
+
+def test_options_of_subclasses_and_of_hand_written_constructors():
+    class Longer(define_sign_flip()):
+        name = "longer"
+        reps = 1999
+
+    class Plain(InferenceMethod):
+        name = "plain"
+
+        def __init__(self, reps=19):
+            self.reps = reps
+
+        def reference(self, fit):
+            return np.linspace(-1, 1, self.reps)
+
+    class Demanding(InferenceMethod):
+        name = "demanding"
+        width: float
+
+        def reference(self, fit):
+            return np.linspace(-self.width, self.width, 99)
+
+    class Nameless(Plain):
+        pass
+
+    assert len(RESULTS.infer("longer").draws) == 1999
+    compared = RESULTS.compare([Plain(), "demanding"], reps=39, width=2.0).results
+    assert (len(compared["plain"].draws), compared["demanding"].draws.max()) == (39, 2)
+    assert "demanding" not in RESULTS.compare("all", reps=19).results
+    assert len(RESULTS.compare({"few": Plain(7)}).results["few"].draws) == 7
+    with pytest.raises(DiDError, match="name of its own"):
+        RESULTS.infer(Nameless())
+
+
+def test_a_method_cannot_spoil_the_fit_for_the_next():
+    class Shuffler(InferenceMethod):
+        name = "shuffler"
+
+        def reference(self, fit):
+            np.random.default_rng(0).shuffle(fit.panel.treated)
+
+    with pytest.raises(ValueError, match="read-only"):
+        RESULTS.infer("shuffler")
+
+
+def test_a_labelled_covariance_is_read_by_label():
+    class Labelled(InferenceMethod):
+        name = "labelled"
+
+        def covariance(self, fit):
+            return pd.DataFrame(fit.influence.T @ fit.influence, fit.names, fit.names).iloc[
+                ::-1, ::-1
+            ]
+
+    assert RESULTS.infer("labelled").std_error == RESULTS.infer("cr0").std_error

@@ -108,7 +108,8 @@ def test_fp_bootstrap_equals_rebuilding_and_refitting_each_draw(starts, weights,
         contrast = np.where(post, 1 / post.sum(), -1 / (~post).sum())
         errors, z = resid @ contrast, (contrast**2 / sizes).sum(axis=1) / (contrast**2).sum()
         b, a = np.polyfit(z, errors**2, 1)
-        h = np.sqrt(a + b * z if (a + b * z).min() > 0 else z if a < 0 else np.ones(15))
+        fallback = z * (z @ errors**2) / (z @ z) if a < 0 else np.full(15, np.mean(errors**2))
+        h = np.sqrt(a + b * z if (a + b * z > 0.1 * fallback).all() else fallback)
         # The cohort's part of the estimator, applied to a step of the resampled height.
         model = Regression(frame, ["d"], weights=weights)
         cohort = frame.d * frame.unit.isin(np.flatnonzero(np.array(starts) == start))

@@ -72,6 +72,11 @@ SAME = {
     "polars dates": lambda: pl.from_pandas(periods(MONTHS)).with_columns(
         pl.col("year").cast(pl.Date)
     ),
+    "pyarrow ordered": lambda: pa.Table.from_pandas(
+        periods(pd.Categorical(WORDS, WORDS, ordered=True))
+    ),
+    "yyyymm": lambda: periods(MONTHS.strftime("%Y%m")),
+    "mmyyyy": lambda: periods(MONTHS.strftime("%m%Y")),
     "pyarrow": lambda: pa.Table.from_pandas(CLEAN),
     "boolean treatment": lambda: CLEAN.astype({"d": bool}),
     "booleans with None": lambda: with_rows(d=np.nan).assign(

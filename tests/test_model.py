@@ -44,7 +44,7 @@ def test_a_formula_can_call_the_callers_functions():
         return 2 * values
 
     results = DiD.from_formula("double(y) ~ C(d) + C(t > 2):x | unit + year", FRAME)
-    assert list(results.params.index) == ["C(d)[T.1]", "C(t > 2)[False]:x", "C(t > 2)[True]:x"]
+    assert list(results.params.index) == ["C(d)[T.1.0]", "C(t > 2)[False]:x", "C(t > 2)[True]:x"]
     assert results.fit() is results
     assert_allclose(pickle.loads(pickle.dumps(results)).params, results.params)
 
@@ -201,7 +201,7 @@ def test_swapped_roles_draw_a_warning():
         warnings.simplefilter("error", DiDWarning)
         fit(renamed, "y ~ d | b + a")
         assert fit(FRAME, "y ~ d | year + unit", cluster="unit").design.time == "year"
-        assert fit(FRAME, "y ~ d | person + unit + year", cluster="unit").design.time is None
+        assert fit(FRAME, "y ~ d | person + unit + year", cluster="unit").design.time == "year"
 
 
 def test_a_design_without_controls_says_so():
@@ -318,6 +318,8 @@ def test_absorbing_many_people_keeps_its_digits(share):
 def test_absorbing_a_weakly_connected_chain():
     unit, step = np.divmod(np.arange(900), 3)
     noise = np.random.default_rng(0).normal(size=(2, 900))
-    frame = pd.DataFrame({"unit": unit, "year": unit + step, "d": noise[0], "y": noise[1] + unit**2})
+    frame = pd.DataFrame(
+        {"unit": unit, "year": unit + step, "d": noise[0], "y": noise[1] + unit**2}
+    )
     frame = frame[frame.groupby("year").y.transform("size") > 1]
     assert_allclose(fit(frame, "y ~ d | unit + year").resid, Regression(frame, ["d"]).e, atol=1e-6)

@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from panels import fit, make
 
-from didinfer import Draws, available_methods, get_method
+from didinfer import Draws, available_methods
 from didinfer.inference.draws import LinearDraws
-from didinfer.inference.method import option_names
+from didinfer.inference.lookup import option_names
 
 OPTIONS = {
     "conley": {"coordinates": ["east", "north"], "cutoff": 1.5},
@@ -43,7 +43,7 @@ def data(name, seed):
 
 
 def run(name, options, frame, reps=199, **hypothesis):
-    drawn = {"reps": reps} if "reps" in option_names(type(get_method(name))) else {}
+    drawn = {"reps": reps} if "reps" in option_names(name) else {}
     return fit(frame, weights="w", size="n").infer(
         name, alpha=ALPHA, **options, **drawn, **hypothesis
     )

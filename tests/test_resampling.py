@@ -175,11 +175,12 @@ def test_residual_collapse_has_the_papers_pvalue(starts):
     )
 
 
-def test_donald_lang_is_least_squares_on_the_cell_means():
+@pytest.mark.parametrize("size", [None, "n"])
+def test_donald_lang_is_least_squares_on_the_cell_means(size):
     frame = make(STARTS, rows=(2, 6))
     cells = frame.groupby(["unit", "year"], as_index=False)[["y", "d", "z"]].mean()
     peer = smf.ols("y ~ d + z + C(unit) + C(year)", cells).fit()
-    found = fit(frame, "y ~ d + z | unit + year").infer("donald_lang")
+    found = fit(frame, "y ~ d + z | unit + year", size=size).infer("donald_lang")
     assert_allclose(
         [found.estimate, found.std_error, found.df], [peer.params.d, peer.bse.d, peer.df_resid]
     )

@@ -1,6 +1,7 @@
 """The fit and every covariance against dense algebra and against pyfixest."""
 
 import numpy as np
+import pandas as pd
 import pyfixest
 import pytest
 from literal import Regression
@@ -255,3 +256,14 @@ def test_constraints_as_text_or_matrix():
     matrix = results.wald_test(([[0, 1, -1, 0], [0, 0, 0, 1]], [0, 0.5]))
     assert_allclose(text.statistic, matrix.statistic)
     assert_allclose(results.wald_test("d = 0").pvalue, results.infer("aht").pvalue)
+
+
+def test_constraints_with_signs_chains_and_labels():
+    results = fit(make(STARTS))
+    for text, matrix, values in (
+        ("d = x = 0", [[1, 0, 0], [0, 1, 0]], [0, 0]),
+        ("d = -1e-3", [[1, 0, 0]], [-0.001]),
+        ("2 * (d - 1) == -x / 4", [[2, 0.25, 0]], [2]),
+        (pd.DataFrame([[1, 0]], columns=["x", "d"]), [[0, 1, 0]], [0]),
+    ):
+        assert_allclose(results.wald_test(text).pvalue, results.wald_test((matrix, values)).pvalue)

@@ -22,7 +22,7 @@ from didinfer.arrays import (
     ratio,
     run_starts,
 )
-from didinfer.data.effects import Effect
+from didinfer.data.effects import Effect, linked_levels
 from didinfer.errors import DiDError
 
 
@@ -86,6 +86,23 @@ class CellIndex:
     @cached_property
     def nested(self) -> tuple[Effect, ...]:
         return tuple(effect for effect in self.effects if self.is_nested(effect))
+
+    @cached_property
+    def comparison_groups(self) -> list[Effect]:
+        """For each shared effect, the sets of clusters that it links: regions, for ``region^year``.
+
+        The codes are by cluster.
+        """
+        cluster = Effect.intercepts("cluster", self.cluster)
+        linked = [
+            linked_levels(cluster, e)[: self.n_clusters]
+            for e in self.effects
+            if e not in self.nested
+        ]
+        return [
+            Effect.intercepts("group", codes)
+            for codes in linked or [np.zeros(self.n_clusters, int)]
+        ]
 
     @cached_property
     def shape(self) -> tuple[int, int]:

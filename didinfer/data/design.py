@@ -3,23 +3,14 @@
 from __future__ import annotations
 
 import contextlib
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-import numpy as np
 import pandas as pd
 
 from didinfer.data.cells import Cells
-from didinfer.data.labels import near_duplicates
 from didinfer.data.panel import Panel
-from didinfer.data.periods import calendar_positions
-from didinfer.data.roles import Roles
 from didinfer.errors import DiDError
-
-_CLOCK_NAME = re.compile(
-    r"(year|yr|quarter|qtr|month|week|date|time|period)s?(_?(num|id))?|t", re.I
-)
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,46 +100,3 @@ def check_treatment(cells: Cells) -> None:
         )
     if index.n_clusters < 2:
         raise DiDError(f"There are no controls: the data hold a single {index.clusters.name}.")
-
-
-def role_warnings(cells: Cells, roles: Roles) -> list[str]:
-    """Reasons to doubt the clusters."""
-    index, messages = cells.index, []
-    if alike := near_duplicates(index.clusters):
-        messages.append(
-            f"Labels of {index.clusters.name} differ only by case or spaces, such as {alike[0]!r} "
-            f"and {alike[1]!r}. They count as different clusters."
-        )
-    if roles.default_cluster and roles.default_time and _looks_swapped(cells):
-        messages.append(
-            f"The roles look swapped: the cluster is {index.clusters.name!r} and the time is "
-            f"{roles.time!r}, because they default to the first and second effects. Put the unit "
-            "first, or pass cluster= and time=."
-        )
-    elif cells.treated.all():
-        messages.append(
-            "There are no controls: the treatment changes in every cluster, so the estimate "
-            "compares treated clusters with each other."
-        )
-    return messages
-
-
-def _is_clock(labels: pd.Index) -> bool:
-    return bool(_CLOCK_NAME.fullmatch(labels.name)) or calendar_positions(labels) is not None
-
-
-def _looks_swapped(cells: Cells) -> bool:
-    index = cells.index
-    if index.period is None or index.periods is None or _is_clock(index.periods):
-        return False
-
-    def only_rises(inside: np.ndarray, along: np.ndarray) -> bool:
-        order = np.lexsort((along, inside))
-        moved = (np.diff(inside[order]) == 0) & (np.diff(along[order]) > 0)
-        return bool((np.diff(cells.means[order, 0])[moved] >= 0).all())
-
-    return _is_clock(index.clusters) or (
-        index.clusters.dtype.kind != "O"
-        and only_rises(index.period, index.cluster)
-        and not only_rises(index.cluster, index.period)
-    )

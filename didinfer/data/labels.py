@@ -2,17 +2,22 @@
 
 from __future__ import annotations
 
+import re
 from collections import defaultdict
 from dataclasses import dataclass
+from string import ascii_lowercase
 
 import numpy as np
 import pandas as pd
 
 from didinfer.arrays import Ints, combine, compress, representatives
 from didinfer.data.numeric import infinite_values
+from didinfer.errors import DiDError
 
-# What a missing value becomes in a Stata string, or after astype(str). "NA" is Namibia.
-MISSING_TEXT = frozenset({"", ".", "nan", "NaN", "<NA>", "NaT"})
+# What a missing value becomes in Stata, or after astype(str). "NA" is Namibia.
+MISSING_TEXT = frozenset(
+    {"", ".", "nan", "NaN", "<NA>", "NaT", *(f".{letter}" for letter in ascii_lowercase)}
+)
 
 
 @dataclass(frozen=True)
@@ -43,7 +48,12 @@ def code_labels(column: pd.Series) -> Labels:
         codes, distinct = column.cat.codes.to_numpy(), column.cat.categories
         declared = np.arange(len(distinct)) if column.cat.ordered else None
     else:
-        codes, distinct = pd.factorize(column)
+        try:
+            codes, distinct = pd.factorize(column)
+        except TypeError as error:
+            raise DiDError(
+                f"The values of {column.name!r} cannot serve as labels: {error}"
+            ) from error
     values = _plain(distinct)
     if values.dtype.kind == "f" and np.isinf(values).any():
         infinite = np.isin(codes, np.flatnonzero(np.isinf(values)))
@@ -93,10 +103,11 @@ def interact(parts: list[Labels]) -> Labels:
 
 
 def near_duplicates(values: pd.Index) -> list[object]:
-    """One set of labels that differ only by case, spaces or type, if there is any."""
+    """One set of labels that differ only by case, spaces or how a number is written."""
     if values.dtype.kind != "O":
         return []
     alike: dict[str, list[object]] = defaultdict(list)
     for value in values:
-        alike["".join(str(value).casefold().split())].append(value)
+        folded = "".join(str(value).casefold().split())
+        alike[re.sub(r"^0*(\d+)(\.0+)?$", r"\1", folded)].append(value)
     return next((group for group in alike.values() if len(group) > 1), [])

@@ -16,11 +16,11 @@ from didinfer.data.cells import Cells
 from didinfer.data.grouping import Keys
 from didinfer.data.labels import code_labels
 from didinfer.data.numeric import check_sizes, check_weights, infinite_values
-from didinfer.data.regressors import Terms, term_name
 from didinfer.data.roles import Roles
 from didinfer.data.sample import no_rows
 from didinfer.data.sums import RawSums, centre, weight_powers
 from didinfer.data.table import to_series
+from didinfer.data.terms import Terms, is_column, term_name
 from didinfer.errors import DiDError
 
 
@@ -35,9 +35,12 @@ def read_lazy(frame: nw.LazyFrame[Any], terms: Terms, roles: Roles) -> tuple[Cel
 
     Three scans: one checks and counts, one finds an anchor in each cell, one sums about it.
     """
-    numeric = [*terms.columns, *(name for name in (roles.weights, roles.size) if name)]
+    numeric = [
+        *(f.expr for f in terms.factors),
+        *(name for name in (roles.weights, roles.size) if name),
+    ]
     schema = frame.collect_schema()
-    if not terms.plain:
+    if terms.treatment is None or not all(map(is_column, terms.factors)):
         raise DiDError(
             "A lazy frame takes only plain numeric columns and their products left of '|'. "
             "Compute the other terms as columns first, or collect the frame."
@@ -72,7 +75,10 @@ def read_lazy(frame: nw.LazyFrame[Any], terms: Terms, roles: Roles) -> tuple[Cel
     extras |= {"size": nw.col(value[roles.size])} if roles.size else {}
     sums = _cell_sums(frame.select(*keys, **products, **extras), keys, width, list(extras))
 
-    labels = {name: code_labels(to_series(sums[alias]).rename(name)) for name, alias in key.items()}
+    labels = {
+        name: code_labels(to_series(sums[alias], schema[name]).rename(name))
+        for name, alias in key.items()
+    }
     counts, keep = sums["n"].to_numpy().astype(float), np.ones(len(sums), dtype=bool)
     for name, coded in labels.items():
         if blank := int(counts[keep & (coded.codes < 0)].sum()):

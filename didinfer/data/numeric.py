@@ -14,7 +14,7 @@ from didinfer.arrays import Floats
 from didinfer.errors import DiDError
 
 _NUMBER_TEXT = re.compile(
-    r"[-+(\u2212]?[$\u20ac\u00a3]?[\d.,' \u00a0]*[\d.](e[-+]?\d+)? ?[%)]?", re.I
+    r"[-+(\u2212]?[$\u20ac\u00a3]?[\d.,' \u00a0]*[\d.](e[-+]?\d+)? ?[%)$\u20ac\u00a3]?", re.I
 )
 _NUMBER = (numbers.Real, decimal.Decimal, np.bool_)
 
@@ -48,15 +48,17 @@ def require_numbers(column: pd.Series, role: str) -> Floats:
     return values
 
 
-def refuse_disguised_numbers(column: pd.Series) -> None:
-    """Refuse a regressor that would turn into categories although the user meant a number."""
-    name = column.name
-    values = pd.Series(column.dropna().unique()[:1000])
-    if not all(isinstance(value, (str, *_NUMBER)) for value in values):
+def refuse_disguised_numbers(column: pd.Series, regressor: bool = False) -> None:
+    """Refuse text where the user meant numbers; for a `regressor`, also dates and other objects."""
+    name, declared = column.name, isinstance(column.dtype, pd.CategoricalDtype)
+    values = list(column.dropna().unique()[:1000])
+    if regressor and not declared and not all(isinstance(v, (str, *_NUMBER)) for v in values):
         raise DiDError(
-            f"The regressor {name!r} holds values such as {values.iloc[0]!r}. Convert it to "
+            f"The regressor {name!r} holds values such as {values[0]!r}. Convert it to "
             f"numbers, or write C({name}) for categories."
         )
+    if not any(isinstance(value, str) for value in values):
+        return
     numeric = [str(value) for value in values if _NUMBER_TEXT.fullmatch(str(value).strip())]
     if 2 * len(numeric) >= len(values):
         odd = [text for text in map(str, values) if pd.isna(pd.to_numeric(text, "coerce"))]
@@ -68,7 +70,8 @@ def refuse_disguised_numbers(column: pd.Series) -> None:
 
 def check_finite(name: str, values: Floats) -> None:
     """Refuse infinite values."""
-    infinite = np.isinf(values)
+    # Missing rows are gone by now, so NaN can only be the product of an infinity and zero.
+    infinite = ~np.isfinite(values)
     if infinite.any():
         raise infinite_values(name, int(infinite.sum()))
 

@@ -7,9 +7,9 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from didinfer.arrays import Bools, Floats, Ints
+from didinfer.arrays import Bools, Floats, Ints, freeze
 from didinfer.data.cells import Cells
-from didinfer.data.periods import unknown_order
+from didinfer.data.periods import natural_positions, unknown_order
 from didinfer.errors import DiDError, listing
 
 
@@ -55,6 +55,16 @@ class Panel:
                 f"{listing(self.clusters[mixed])}. Cluster at the level where the policy is set, "
                 "check time=, or use 'cr2' or 'wild'."
             )
+        freeze(self)
+
+    @property
+    def spacing_notes(self) -> list[str]:
+        """Lags and event times count periods, whatever lies between them."""
+        positions = natural_positions(self.periods)
+        steps = np.ones(1) if positions is None else np.diff(positions)
+        if np.ptp(steps) <= 0.1 * np.abs(steps).max():
+            return []
+        return ["The periods are unevenly spaced. Lags and event times count periods in the data."]
 
     @cached_property
     def on(self) -> Bools:

@@ -25,13 +25,15 @@ _PARTS_OF_YEAR = (
     (2, rf"{_YEAR}{_GAP}[hs](?P<part>[12])"),
     (12, rf"{_YEAR}(?:{_GAP}m|[-/])(?P<part>\d\d?)"),
     (12, rf"(?P<part>\d\d?)[-/]{_YEAR}"),
+    (12, r"(?P<year>(?:19|20)\d\d)(?P<part>\d\d)"),
+    (12, r"(?P<part>\d\d)(?P<year>(?:19|20)\d\d)"),
     (12, rf"(?P<part>[a-z]{{3,9}}){_GAP}{_YEAR}"),
     (12, rf"{_YEAR}{_GAP}(?P<part>[a-z]{{3,9}})"),
     (53, rf"{_YEAR}{_GAP}w(?P<part>\d\d?)"),
 )
 _UNAMBIGUOUS_DATE = re.compile(
     rf"\d{{4}}[-/]\d\d?[-/]\d\d?([ t].*)?|\d\d?{_GAP}[a-z]{{3,9}}{_GAP}\d{{4}}"
-    rf"|[a-z]{{3,9}}{_GAP}\d\d?,? \d{{4}}"
+    rf"|[a-z]{{3,9}}{_GAP}\d\d?,? \d{{4}}|(19|20)\d\d[01]\d[0-3]\d"
 )
 
 
@@ -73,7 +75,8 @@ def calendar_positions(values: pd.Index) -> Floats | None:
     return None
 
 
-def _own_positions(values: pd.Index) -> Floats | None:
+def natural_positions(values: pd.Index) -> Floats | None:
+    """Positions that the labels themselves give, if they do."""
     if isinstance(values, pd.TimedeltaIndex):
         return np.asarray(values.total_seconds())
     for positions in (as_numbers(pd.Series(values)), calendar_positions(values)):
@@ -84,13 +87,19 @@ def _own_positions(values: pd.Index) -> Floats | None:
     for pattern in (r"()([-+]?\d+)(?:\.0+)?", r"([a-z][a-z_ ]*)(\d+)", r"()(\d{4})[-/]\d{2,4}"):
         matches = [match for text in texts if (match := re.fullmatch(pattern, text))]
         if len(matches) == len(texts) and len({match[1] for match in matches}) == 1:
-            return np.array([float(match[2]) for match in matches])
+            positions = np.array([float(match[2]) for match in matches])
+            # 96 to 03 may well be years on both sides of 2000.
+            wraps = (
+                all(len(m[2]) == 2 for m in matches)
+                and np.diff(np.sort(positions)).max(initial=0) > 40
+            )
+            return None if wraps else positions
     return None
 
 
 def positions_in_time(labels: Labels, name: str) -> Floats | None:
     """A number for each label that grows with time, or None where the order cannot be known."""
-    own, declared = _own_positions(labels.values), labels.declared
+    own, declared = natural_positions(labels.values), labels.declared
     if own is not None and len(set(own)) < len(own):
         twins = labels.values[pd.Index(own).duplicated(keep=False) & (own == _repeated(own))]
         raise DiDError(
@@ -102,7 +111,11 @@ def positions_in_time(labels: Labels, name: str) -> Floats | None:
     alphabetical = bool((np.diff(declared) > 0).all())
     if own is not None and (alphabetical or (np.argsort(own) == np.argsort(declared)).all()):
         return own
-    return declared.astype(float)
+    dated = any(
+        re.search(r"\d", str(v)) or (len(str(v)) > 2 and _part_number(str(v).casefold()))
+        for v in labels.values
+    )
+    return None if alphabetical and dated else declared.astype(float)
 
 
 def _repeated(positions: Floats) -> float:
@@ -112,5 +125,6 @@ def _repeated(positions: Floats) -> float:
 def unknown_order(name: str | None, example: object, purpose: str) -> DiDError:
     return DiDError(
         f"{purpose} needs the order of the periods, which cannot be told from labels of {name!r} "
-        f"such as {example!r}. Convert the column to numbers, dates or an ordered categorical."
+        f"such as {example!r}. Convert the column to numbers, dates, or a categorical in the "
+        "order of time."
     )

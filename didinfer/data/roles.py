@@ -47,11 +47,19 @@ class Roles:
                 "first effect: put the unit first, or pass cluster=."
             )
         period = time
-        if time is None and len(effects) > 1:
-            swapped = len(effects) == 2 and effects[1].columns == groups.columns
-            candidate = effects[0 if swapped else 1]
-            if len(candidate.columns) == 1 and not candidate.slopes and candidate != groups:
-                period = candidate.columns[0]
+        others = [effect for effect in effects if effect.columns != groups.columns]
+        # Beside the cluster's own effects, the second effect; or the only other one.
+        later = (
+            others if len(others) == 1 else [effect for effect in others if effect != effects[0]]
+        )
+        if (
+            time is None
+            and len(effects) > 1
+            and later
+            and len(later[0].columns) == 1
+            and not later[0].slopes
+        ):
+            period = later[0].columns[0]
         return cls(effects, groups, period, weights, size, cluster is None, time is None)
 
     @property

@@ -70,9 +70,9 @@ def recluster(cells: Cells, sample: Sample, text: str) -> Cells:
     parts = [_complete_labels(sample, name) for name in grouping.columns]
     labels = interact(parts)
     labels = replace(labels, values=labels.values.rename(grouping.label))
-    if len(labels.values) < 2:
-        raise DiDError(f"The cluster {text!r} has a single value.")
     rows, parent = member_rows(cells.index, sample)
+    if np.ptp(labels.codes[rows]) == 0:
+        raise DiDError(f"The cluster {text!r} has a single value.")
     if cells.within:
         cluster = labels.take(rows)
         return _subdivide(cells, sample, rows, parent, combine([cluster.codes, parent]), cluster)

@@ -14,11 +14,12 @@ from didinfer.data.cells import Cells
 from didinfer.data.grouping import Keys
 from didinfer.data.labels import code_labels
 from didinfer.data.numeric import check_finite, check_sizes, check_weights, require_numbers
-from didinfer.data.regressors import Terms, evaluate, read_columns
+from didinfer.data.regressors import design_columns, read_factors
 from didinfer.data.roles import Roles
 from didinfer.data.sums import centre, sum_rows
 from didinfer.data.table import Table
-from didinfer.errors import DiDError
+from didinfer.data.terms import Terms
+from didinfer.errors import DiDError, counted
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,9 +52,13 @@ def require_rows(sample: Sample | None, purpose: str) -> Sample:
     return sample
 
 
-def no_rows(dropped: Mapping[str, int]) -> DiDError:
+def dropped_note(dropped: Mapping[str, int]) -> str:
     reasons = "; ".join(f"{reason}: {count:,}" for reason, count in dropped.items())
-    return DiDError(f"No rows are left to fit ({reasons or 'the data are empty'}).")
+    return f"Dropped {counted(sum(dropped.values()), 'row')} ({reasons})." if dropped else ""
+
+
+def no_rows(dropped: Mapping[str, int]) -> DiDError:
+    return DiDError(f"No rows are left to fit. {dropped_note(dropped) or 'The data are empty.'}")
 
 
 class _Sieve:
@@ -81,7 +86,8 @@ def read_sample(
     if not len(table):
         raise no_rows({})
     labels = {name: code_labels(table[name]) for name in roles.keys}
-    columns = read_columns(terms, table, notes)
+    factors = read_factors(terms, table, context)
+    notes += factors.notes
     weight, size = (
         None if name is None else require_numbers(table[name], role)
         for name, role in ((roles.weights, "weights"), (roles.size, "size"))
@@ -89,24 +95,18 @@ def read_sample(
     sieve = _Sieve(len(table))
     for name, coded in labels.items():
         sieve.drop(f"missing {name}", coded.codes < 0)
-    for column, values in (*columns.items(), (roles.weights, weight), (roles.size, size)):
+    for reason, lacking in factors.missing.items():
+        sieve.drop(reason, lacking)
+    for column, values in ((roles.weights, weight), (roles.size, size)):
         if values is not None:
-            sieve.drop(f"missing {column}", np.asarray(pd.isna(values)))
+            sieve.drop(f"missing {column}", np.isnan(values))
     if weight is not None:
         sieve.drop("zero weight", weight == 0)
 
     rows = sieve.rows()
-    names, evaluated = evaluate(terms, table, columns, rows, context)
-    before = sieve.keep.copy()
+    names, evaluated = design_columns(terms, factors, len(table), rows)
     for name, values in zip(names, evaluated):
-        if not np.isfinite(values).all():
-            check_finite(name, values)
-            undefined = np.zeros(len(table), dtype=bool)
-            undefined[before] = np.isnan(values)
-            sieve.drop(f"undefined {name}", undefined)
-    if (sieve.keep != before).any():
-        rows, evaluated = sieve.rows(), [values[sieve.keep[before]] for values in evaluated]
-
+        check_finite(name, values)
     keys = Keys.group(labels if rows is None else {n: c.take(rows) for n, c in labels.items()})
     del labels
     count = np.bincount(keys.cell).astype(float)

@@ -19,7 +19,8 @@ class Table:
             names = [*frame.columns, *frame.index.names]
         else:
             names = list(nw.from_native(frame, eager_only=True).columns)
-        self.columns = tuple(dict.fromkeys(name for name in names if isinstance(name, str)))
+        self._keys = {str(name): name for name in reversed(names) if name is not None}
+        self.columns = tuple(reversed(self._keys))
 
     @classmethod
     def snapshot(cls, data: Any) -> Table:
@@ -42,21 +43,35 @@ class Table:
     def __getitem__(self, name: str) -> pd.Series:
         if not isinstance(self.frame, pd.DataFrame):
             return to_series(nw.from_native(self.frame, eager_only=True)[name])
-        if name not in self.frame.columns:
-            return pd.Series(self.frame.index.get_level_values(name), name=name)
-        column = self.frame[name]
+        key = self._keys[name]
+        if key not in self.frame.columns:
+            return pd.Series(self.frame.index.get_level_values(key), name=name)
+        column = self.frame[key]
         if isinstance(column, pd.DataFrame):
             raise DiDError(f"The data have {column.shape[1]} columns named {name!r}. Keep one.")
         return column
 
 
-def to_series(column: nw.Series[Any]) -> pd.Series:
-    """Convert without needing pyarrow, and keep the order of an enumeration."""
+def to_series(column: nw.Series[Any], declared: Any = None) -> pd.Series:
+    """Convert without needing pyarrow, and keep the order of an enumeration.
+
+    `declared` is the column's type before it was collected, which may know an order that is lost.
+    """
     if column.implementation.is_pandas():
         return column.to_native()
-    if isinstance(column.dtype, nw.Enum):
-        levels = pd.CategoricalDtype(list(column.dtype.categories), ordered=True)
-        return pd.Series(column.to_list(), dtype=levels, name=column.name)
+    dtype, levels = declared or column.dtype, None
+    if isinstance(dtype, nw.Enum):
+        levels = list(dtype.categories)
+    elif (
+        column.implementation.is_pyarrow()
+        and dtype == nw.Categorical
+        and nw.is_ordered_categorical(column)
+    ):
+        levels = column.cat.get_categories().to_list()
+    if levels is not None:
+        return pd.Series(
+            column.to_list(), dtype=pd.CategoricalDtype(levels, ordered=True), name=column.name
+        )
     if column.dtype.is_integer() and column.null_count():
-        return pd.Series(column.to_list(), dtype="Int64", name=column.name)
+        return pd.Series(column.to_list(), dtype=str(column.dtype), name=column.name)
     return pd.Series(column.to_numpy(), name=column.name, copy=False)

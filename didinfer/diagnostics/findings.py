@@ -35,15 +35,6 @@ class VarianceFit:
     treated_size: Floats
 
 
-def partial_leverage(fit: Fit) -> pd.Series:
-    """Each cluster's share of the variation that identifies the effect."""
-    row = fit.to_coefficients[0]
-    variation = fit.cells.index.cluster_sum((fit.white[:, :-1] @ row) ** 2)
-    if fit.within is not None:
-        variation += fit.within[:, :-1, :-1] @ row @ row
-    return pd.Series(variation / variation.sum(), index=fit.cells.index.clusters, name="leverage")
-
-
 def _autocorrelations(fit: Fit) -> pd.Series:
     fit.panel.require_order("This")
     lags = pd.RangeIndex(1, min(4, len(fit.panel.periods)), name="lag")

@@ -21,7 +21,7 @@ def _lsmr_options(n_cells: int) -> dict[str, Any]:
     """linearmodels stops at 1e-8 and after as many steps as there are levels; neither is enough.
 
     Two sets of dummies are collinear, and LSMR asked for more than rounding allows runs off along
-    that direction. So the tolerance grows with the length of the sums, and a little damping holds it.
+    that direction. So the tolerance grows with the length of the sums, and damping holds it.
     """
     tolerance = float(np.clip(1e-17 * n_cells, 1e-14, 1e-11))
     return {"atol": tolerance, "btol": tolerance, "damp": 1e-7, "conlim": 1e14, "maxiter": 50_000}
@@ -72,6 +72,8 @@ def fitted_effects(
     Only sums that the used cells identify have a meaning; callers check that theirs is one.
     """
     design, scaled = _scaled_design(effects, weight)
-    coefficients = lsmr(scaled[used], (np.sqrt(weight) * column)[used], **_lsmr_options(len(weight)))[0]
+    coefficients = lsmr(
+        scaled[used], (np.sqrt(weight) * column)[used], **_lsmr_options(len(weight))
+    )[0]
     owner = np.repeat(np.arange(len(effects)), [effect.n_columns for effect in effects])
     return [design @ (coefficients * (owner == position)) for position in range(len(effects))]

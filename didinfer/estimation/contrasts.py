@@ -7,7 +7,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from didinfer import limits
-from didinfer.arrays import Bools, Floats, Ints, constant_within, ratio
+from didinfer.arrays import Bools, Floats, Ints, constant_within, freeze, ratio
 from didinfer.data.cells import Cells
 from didinfer.data.panel import Panel
 from didinfer.errors import DiDError, counted, listing
@@ -96,6 +96,7 @@ class Contrasts:
                 f"{counted(excluded, 'cluster')} cannot stand in for at least one treated cluster: "
                 "its treatment does not vary over the periods they share."
             )
+        freeze(self)
 
     def _net_paths(self, clusters: Ints, observed: Bools) -> tuple[Floats, Floats, Floats]:
         """On the given periods: each cluster's unit contrast, its ``dd``, and ``sum w dd^2``."""

@@ -75,8 +75,20 @@ class Estimation:
             final = collapse.cells(cells, range(len(cells.names) - 1), outcome, weight)
             if len(final.index) < cells.index.count.sum():
                 self.notes.append("GLS runs on the means of each cluster and period.")
+        #: The last step's cells, collinear columns included.
+        self.final = final
+        if estimator.effects == "random":
+            self.require_random_first_effect()
         self.fit = estimator.solve(final, sample)
         self.notes += self.fit.metric.notes
+
+    def require_random_first_effect(self) -> None:
+        if self.collapse is not None and self.collapse.finer:
+            raise DiDError(
+                f"The first step's {self.collapse.finer[0].name} effects leave each cluster's "
+                "level "
+                "unknown, so the second step cannot take it as random. Fit without first_step=."
+            )
 
     @property
     def label(self) -> str:

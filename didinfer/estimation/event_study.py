@@ -71,6 +71,12 @@ def _outcome_panel(fit: Fit, cohort: Ints, never: Bools, weight: Floats) -> Floa
         inner = cells.select(range(1, len(cells.names)))
         effects = [*index.effects, cohort_effect(index, cohort)]
         solution = solve(inner, absorb(effects, index.weight, inner.means))
+        lost = [name for j, name in enumerate(inner.names[:-1]) if j not in solution.kept]
+        if lost:
+            raise DiDError(
+                f"An event study cannot tell effects by event time from {listing(lost)}, which "
+                "moves with a cohort over time. Fit again without it."
+            )
         outcome = outcome - inner.means[:, solution.kept] @ solution.coefficients
     collapse = Collapse.of(index)
     coarse = collapse.cells(
@@ -115,8 +121,7 @@ def event_changes(fit: Fit, window: Window) -> Changes:
             "before the first treated one is missing. Drop these clusters."
         )
     n_periods = len(panel.periods)
-    if panel.periods.dtype.kind in "if" and np.ptp(np.diff(panel.periods)) > 1e-6:
-        notes.append("The periods are unevenly spaced; event time counts periods in the data.")
+    notes += panel.spacing_notes
     times = _event_times(window, -int(adoption.max()), n_periods - 1 - int(adoption[treated].min()))
     weight = panel.weight.sum(axis=1) / panel.observed.sum(axis=1)
     outcome = _outcome_panel(fit, np.where(panel.treated, adoption, -1 - never), never, weight)
@@ -129,6 +134,8 @@ def event_changes(fit: Fit, window: Window) -> Changes:
 
     starts = np.unique(adoption[treated])
     times = times[np.any([reached(s, times)[1][adoption == s].any(axis=0) for s in starts], axis=0)]
+    if not (times >= 0).any():
+        raise DiDError(f"No treated cluster is observed under treatment in the window {window!r}.")
     cohorts = []
     for start in starts:
         (periods, seen), members = reached(start, times), np.flatnonzero(adoption == start)

@@ -108,6 +108,15 @@ class Fit:
         return _frozen(scores @ self.to_coefficients.T)
 
     @cached_property
+    def leverage(self) -> Floats:
+        """Each cluster's share of the variation that identifies the treatment's effect."""
+        row = self.to_coefficients[0]
+        variation = self.cells.index.cluster_sum((self.white[:, :-1] @ row) ** 2)
+        if self.within is not None:
+            variation += self.within[:, :-1, :-1] @ row @ row
+        return _frozen(variation / variation.sum())
+
+    @cached_property
     def absorbed(self) -> Floats:
         """The orthonormal regressors and the residual, as cell means on the outcome's scale."""
         return self.metric.unwhiten(self.white)

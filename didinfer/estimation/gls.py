@@ -211,6 +211,8 @@ def serial_metric(options: GLS, pilot: Fit) -> SerialMetric:
         serial = _unrestricted(pilot, resid, observed)
     metric = SerialMetric(index, serial, scale)
     metric.parameters = parameters
+    if options.structure == "ar1":
+        metric.notes += pilot.panel.spacing_notes
     if isinstance(options.rho, str) and abs(parameters.get("rho", 0)) == _LARGEST_RHO:
         metric.notes.append("The autocorrelation is at its bound: the errors look non-stationary.")
     if options.structure == "unrestricted" and len(observed) < 10 * observed.shape[1]:

@@ -8,24 +8,29 @@ import numpy as np
 
 from didinfer.arrays import Floats, group_sum
 from didinfer.errors import DiDError
-from didinfer.estimation.estimator import Estimator
+from didinfer.estimation.estimator import Estimation, Estimator
 from didinfer.estimation.fit import Fit
 
 
-def with_deviations(fit: Fit) -> tuple[Fit, Floats]:
+def with_deviations(estimation: Estimation) -> tuple[Fit, Floats]:
     """Add each regressor's deviation from its mean in the first effect, and fit random effects.
 
     Also returns the constraints that the deviations' coefficients are zero.
     """
-    cells, k = fit.cells, len(fit.names)
+    if estimation.estimator.gls is not None:
+        raise DiDError("hausman() compares fixed and random effects. Fit without gls=.")
+    estimation.require_random_first_effect()
+    # Covariates that fixed effects absorb still belong in the random-effects model.
+    cells = estimation.final
+    k = len(cells.names) - 1
     group, weight = cells.index.effects[0], cells.index.weight
     sums = group_sum(group.codes, weight[:, None] * cells.means[:, :k], group.levels)
     means = sums / group_sum(group.codes, weight, group.levels)[:, None]
     wider = cells.select([*range(k), *range(k), k])
     wider = wider.with_means(slice(k, 2 * k), cells.means[:, :k] - means[group.codes])
-    added = tuple(f"{name} within {group.name}" for name in fit.names)
+    added = tuple(f"{name} within {group.name}" for name in cells.names[:k])
     refit = Estimator(effects="random").solve(
-        replace(wider, names=(*fit.names, *added, cells.names[k])), fit.sample
+        replace(wider, names=(*cells.names[:k], *added, cells.names[k])), estimation.sample
     )
     tested = np.isin(refit.names, added)
     if not tested.any():

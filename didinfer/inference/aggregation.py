@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 
 from didinfer.arrays import Bools, Floats
-from didinfer.data.cells import CellIndex
-from didinfer.data.effects import Effect, effects_rank, linked_levels
+from didinfer.data.effects import effects_rank
 from didinfer.errors import DiDError, counted
 from didinfer.estimation.absorb import absorb
 from didinfer.estimation.estimator import Estimator
@@ -54,19 +53,6 @@ def _difference(fit: Fit, values: Floats, after: Bools, before: Bools) -> tuple[
     return means[0], means[1]
 
 
-def _comparison_groups(index: CellIndex) -> list[Effect]:
-    """For each shared effect, the sets of clusters that it links: regions, for ``region^year``."""
-    cluster = Effect.intercepts("cluster", index.cluster)
-    linked = [
-        linked_levels(cluster, e)[: index.n_clusters]
-        for e in index.effects
-        if e not in index.nested
-    ]
-    return [
-        Effect.intercepts("group", codes) for codes in linked or [np.zeros(index.n_clusters, int)]
-    ]
-
-
 @dataclass(frozen=True)
 class CollapsePeriods(InferenceMethod):
     """Average each cluster before and after the law, and run the two-period regression.
@@ -91,9 +77,7 @@ class CollapsePeriods(InferenceMethod):
         used = ~np.isnan(change)
         weighted = fit.cells.index.weight_unit is not None
         weight = (panel.weight.sum(axis=1) if weighted else np.ones(len(used)))[used]
-        groups = [
-            effect.take(np.flatnonzero(used)) for effect in _comparison_groups(fit.cells.index)
-        ]
+        groups = [effect.take(np.flatnonzero(used)) for effect in fit.cells.index.comparison_groups]
         dose, change = absorb(groups, weight, np.column_stack([dose, change])[used]).T
         df = int(used.sum()) - 1 - effects_rank(groups)
         if df < 1 or dose @ dose < 1e-18 * weight.sum() * np.ptp(panel.treatment) ** 2:
@@ -111,7 +95,13 @@ class CollapsePeriods(InferenceMethod):
         return StudentT(estimate, variance, df, notes=notes)
 
     def caveat(self, fit: Fit) -> str | None:
-        return failures.small_treated(fit)
+        weight = fit.panel.weight.sum(axis=1)
+        if fit.cells.index.weight_unit is not None and weight.max() > 2 * weight.min():
+            return (
+                "The weights are taken for inverse variances. If heavy clusters are not that much "
+                "quieter, the test rejects too often. Use 'fp' or 'cr2'."
+            )
+        return failures.covariates_overlap(fit) or failures.small_treated(fit)
 
 
 @dataclass(frozen=True)
@@ -147,8 +137,7 @@ class ResidualCollapse(InferenceMethod):
             return None
         return (
             f"Few treated clusters ({fit.n_treated} of {fit.n_clusters}): the test rejects too "
-            "often "
-            "unless about half of many are treated. Use 'cr2', 'ct' or 'fp'."
+            "often unless about half of many are treated. Use 'cr2', 'ct' or 'fp'."
         )
 
 
@@ -193,11 +182,7 @@ class DonaldLang(InferenceMethod):
     def reference(self, fit: Fit) -> Reference:
         fit.require_least_squares("'donald_lang'")
         index, notes = fit.cells.index, []
-        if (
-            index.size_source == "rows"
-            or index.weight_unit is not None
-            or len(index) > fit.panel.observed.sum()
-        ):
+        if index.panel_sum(index.count).max() > 1 or index.weight_unit is not None:
             cells = first_step(fit.cells, "linear", None).cells
             fit = Estimator().solve(cells, None, Metric(cells.index))
             fit.require_noise()

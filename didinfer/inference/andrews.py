@@ -10,6 +10,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from didinfer.errors import DiDError, listing
 from didinfer.estimation.fit import Fit
+from didinfer.inference import failures
 from didinfer.inference.aggregation import common_post, require_levels_only
 from didinfer.inference.draws import Draws
 from didinfer.inference.method import Ranked
@@ -70,7 +71,7 @@ class Andrews(Ranked):
     def caveat(self, fit: Fit) -> str | None:
         n_post = int(fit.panel.on.any(axis=0).sum())
         if len(fit.panel.periods) - n_post >= 10 * n_post:
-            return None
+            return failures.covariates_overlap(fit)
         return (
             "The pre period is under ten times as long as the post period: its windows overlap, "
             "and the test rejects too often. Use 'ct' or 'fp'."

@@ -8,7 +8,8 @@ from dataclasses import dataclass
 from didinfer.errors import DiDError, counted
 from didinfer.estimation.fit import Fit
 from didinfer.inference import failures
-from didinfer.inference.method import InferenceMethod, get_method, option_names
+from didinfer.inference.lookup import get_method, option_names
+from didinfer.inference.method import InferenceMethod
 from didinfer.inference.picks import Seed
 
 MANY_TREATED = 10
@@ -20,18 +21,21 @@ def choose(fit: Fit, alpha: float) -> tuple[str, str]:
     if fit.term:
         return "cr2", f"{fit.names[fit.term]} is not the treatment."
     treated = counted(fit.n_treated, "treated cluster")
-    compared = fit.n_controls >= failures.ADJUSTED_SANDWICH or failures.is_staggered(fit)
+    compared = not failures.lacks_comparison(fit, failures.ADJUSTED_SANDWICH)
     if fit.n_treated >= MANY_TREATED and compared:
         return "cr2", f"{treated} are enough to estimate their own variance."
+    sandwich_holds = fit.n_treated >= failures.ADJUSTED_SANDWICH and compared
     try:
         fit.contrasts.require_exchange()
     except DiDError as error:
-        if fit.n_treated >= failures.ADJUSTED_SANDWICH and compared:
+        if sandwich_holds:
             return "cr2", f"it holds its size with {treated}, and ct and fp are undefined here."
         raise DiDError(
             f"With {treated} and {counted(fit.n_controls, 'control')}, only 'ct' and 'fp' are "
             f"reliable, and they are undefined here. {error}"
         ) from error
+    if sandwich_holds and failures.covariates_overlap(fit):
+        return "cr2", f"it holds its size with {treated}, and allows for covariates like the law."
     size = fit.panel.cluster_size
     few = f"there {'is' if fit.n_treated == 1 else 'are'} only {treated}"
     if fit.n_treated >= MANY_TREATED:
@@ -69,7 +73,7 @@ class Auto(InferenceMethod):
     def delegate(self, fit: Fit, alpha: float) -> tuple[InferenceMethod, list[str]]:
         name, reason = choose(fit, alpha)
         given = {option: value for option, value in vars(self).items() if value is not None}
-        known = option_names(type(get_method(name)))
+        known = option_names(name)
         notes = [f"auto chose {name}: {reason}"]
         if unused := [option for option in given if option not in known]:
             notes.append(f"{name} has no use for {' and '.join(unused)}.")

@@ -83,5 +83,10 @@ class ConleyTaber(Resampled):
         )
 
     def caveat(self, fit: Fit) -> str | None:
-        few = failures.few_controls_for_draws(fit) if self.variant == "controls" else None
-        return failures.small_treated(fit) or few
+        if self.variant == "permutation":
+            return failures.covariates_overlap(fit) or failures.small_treated(fit)
+        return (
+            failures.from_controls(fit)
+            or failures.small_treated(fit)
+            or failures.few_controls_for_draws(fit)
+        )

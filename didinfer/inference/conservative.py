@@ -54,7 +54,8 @@ class WorstCase(InferenceMethod):
     """Base of the tests that allow for correlation. With one treated cluster they are ``fp``."""
 
     def caveat(self, fit: Fit) -> str | None:
-        return failures.stretched_scale(fit) if fit.n_treated == 1 else None
+        alone = failures.stretched_scale(fit) if fit.n_treated == 1 else None
+        return failures.from_controls(fit) or alone
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -117,7 +117,12 @@ class Draws(RankTest):
     def __init__(
         self, estimate: float, values: Any, *, magnitudes: Any = None, **options: Any
     ) -> None:
-        self._values = np.array(values, dtype=float)
+        try:
+            self._values = np.array(values, dtype=float)
+        except (TypeError, ValueError) as error:
+            raise DiDError(
+                f"A reference distribution must be draws; got a {type(values).__name__}."
+            ) from error
         if self._values.ndim != 1 or not len(self._values) or not np.isfinite(self._values).all():
             raise DiDError(
                 "A reference distribution must be a vector of finite draws; got shape "

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-import contextlib
-
 import numpy as np
 
-from didinfer.errors import DiDError, counted
+from didinfer.arrays import Floats
+from didinfer.data.effects import effects_rank
+from didinfer.errors import counted
 from didinfer.estimation.fit import Fit
 
 # Treated clusters below which a family fails.
@@ -17,28 +17,65 @@ PLAIN_SANDWICH = 15
 MANY_CLUSTERS = 30
 
 
-def few_informative(fit: Fit, least: int, consequence: str) -> str | None:
-    """Say so if fewer than `least` clusters lie on one side of the comparison."""
-    changing = int(fit.cells.changes(fit.term).sum())
+def _effective(shares: Floats) -> float:
+    """The number of equal shares that would be as concentrated as these."""
+    return float(shares.sum() ** 2 / (shares**2).sum())
+
+
+def few_informative(fit: Fit, least: int, consequence: str, weigh: bool = True) -> str | None:
+    """Say so if fewer than `least` clusters lie on one side of the comparison.
+
+    With `weigh`, a few clusters that outweigh the rest count as few.
+    """
+    changing = fit.cells.changes(fit.term)
+    count = int(changing.sum())
     if fit.term:
-        name = fit.names[fit.term]
-        few = 0 < changing < least
-        return (
-            f"{name} changes in only {counted(changing, 'cluster')}: {consequence}" if few else None
-        )
-    sides = {"treated": (changing, least), "control": (fit.n_controls, min(least, JACKKNIFE))}
-    for side, (number, needed) in sides.items():
-        if number < needed and (side == "treated" or not is_staggered(fit)):
-            instead = "Use 'ct' or 'fp'." if number < ADJUSTED_SANDWICH else "Use 'cr2'."
-            return f"Few {side} clusters ({number}): {consequence} {instead}"
-    return None
+        few = f"{fit.names[fit.term]} changes in only {counted(count, 'cluster')}: {consequence}"
+        return few if 0 < count < least else None
+    if count < least:
+        side, number, shown = "treated", float(count), f"{count}"
+    elif lacks_comparison(fit, min(least, JACKKNIFE)):
+        side, number, shown = "control", fit.n_controls, f"{fit.n_controls}"
+    elif weigh and (number := _effective(fit.leverage[changing])) < 2 * least / 3:
+        side, shown = "treated", f"in effect {number:.1f}, so unequal are the {count}"
+    else:
+        return None
+    instead = "Use 'ct' or 'fp'." if number < ADJUSTED_SANDWICH else "Use 'cr2'."
+    return f"Few {side} clusters ({shown}): {consequence} {instead}"
 
 
-def is_staggered(fit: Fit) -> bool:
-    """Whether treated clusters also serve as each other's controls."""
-    with contextlib.suppress(DiDError):
-        return not fit.panel.common_timing
-    return fit.n_controls == 0
+def lacks_comparison(fit: Fit, least: int) -> bool:
+    """Whether controls are few, and no staggered dates or unequal doses make up for them."""
+    return fit.n_controls < least and _effective(fit.leverage) < 2 * least
+
+
+def covariates_overlap(fit: Fit) -> str | None:
+    """Contrasts take the covariates' coefficients as known, which fails if they mimic the law."""
+    row = fit.to_coefficients[0]
+    explained = 1 - row[0] ** 2 / (row @ row)
+    if explained < 0.2:
+        return None
+    return (
+        f"Covariates explain {explained:.0%} of the treatment's variation. This method leaves out "
+        "the error in their coefficients, and rejects too often. Absorb trends as unit[time], or "
+        "drop covariates that move with the treatment."
+    )
+
+
+def small_groups(fit: Fit) -> str | None:
+    """Effects such as region^year take much of the controls' residuals where regions are small."""
+    groups = fit.cells.index.comparison_groups
+    count = effects_rank(groups)
+    if count == 1:
+        return None
+    treated = fit.cells.treated
+    beside = min(np.bincount(g.codes, ~treated)[g.codes[treated]].mean() for g in groups)
+    if min(beside, fit.n_controls / count) >= 10:
+        return None
+    return (
+        "The effects compare clusters within small groups, so the controls' residuals understate "
+        "the error and the test rejects too often. Use 'ct' or 'fp' in their default variants."
+    )
 
 
 def few_clusters(fit: Fit) -> str | None:
@@ -67,14 +104,14 @@ def small_treated(fit: Fit) -> str | None:
 
 
 def stretched_scale(fit: Fit) -> str | None:
-    """A scale fitted on a few controls is too noisy to carry to a much smaller treated cluster."""
+    """A scale fitted on a few controls is too noisy to carry to a very different size."""
     relative = relative_inverse_size(fit)
-    if relative is None or relative < 2 or fit.n_controls >= 100:
+    if relative is None or 0.2 < relative < 2 or fit.n_controls >= 100:
         return None
     return (
-        f"The treated clusters are small (the controls are {relative:.1f} times their size), and "
-        f"{fit.n_controls} controls fix their variance poorly: the test may reject up to twice too "
-        "often. The default variant of 'fp' does not."
+        f"The controls are {relative:.2g} times the size of the treated clusters, and "
+        f"{fit.n_controls} of them fix the treated variance poorly: the test may reject twice too "
+        "often. The default variant of 'fp' is safer."
     )
 
 
@@ -86,6 +123,11 @@ def few_controls_for_draws(fit: Fit, sequel: str = "Use the default variant.") -
         f"{counted(fit.n_controls, 'control')} are few beside {fit.n_treated} treated clusters: "
         f"draws from the controls alone reject too often. {sequel}"
     )
+
+
+def from_controls(fit: Fit) -> str | None:
+    """What defeats every method that builds its reference from the controls alone."""
+    return covariates_overlap(fit) or small_groups(fit)
 
 
 def rows_within_clusters(fit: Fit) -> str | None:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from didinfer.arrays import Floats, Ints
+from didinfer.data.effects import effects_rank
 from didinfer.errors import DiDError, check_choice
 from didinfer.estimation.fit import Fit
 from didinfer.inference import failures
@@ -23,7 +24,14 @@ from didinfer.inference.picks import (
     resample_sums,
 )
 from didinfer.inference.reference import Reference
-from didinfer.inference.scale import Scale, VarianceModel, control_scale, require_sizes, scale_model
+from didinfer.inference.scale import (
+    Scale,
+    SizeModel,
+    VarianceModel,
+    control_scale,
+    require_sizes,
+    scale_model,
+)
 
 # The interval replays the same picks for each null; up to this many are kept, not redrawn.
 _KEPT_PICKS = 1 << 25
@@ -73,8 +81,12 @@ class FermanPinto(Resampled):
 
     def caveat(self, fit: Fit) -> str | None:
         if self.variant == "bootstrap":
-            return None
-        return failures.few_controls_for_draws(fit) or failures.stretched_scale(fit)
+            return failures.covariates_overlap(fit)
+        return (
+            failures.from_controls(fit)
+            or failures.few_controls_for_draws(fit)
+            or failures.stretched_scale(fit)
+        )
 
 
 class _Bootstrap(RankTest):
@@ -88,12 +100,14 @@ class _Bootstrap(RankTest):
         if pool < 3:
             raise DiDError(
                 "Too few controls: fewer than three clusters have the periods to stand in for "
-                "every cohort. "
-                "Use variant='controls'."
+                "every cohort. Use variant='controls'."
             )
         self._levels = contrasts.by_kind(fit.resid)
         self._slopes = contrasts.by_kind(fit.partial_treatment)
-        self._loadings = contrasts.loadings
+        # Each further set of period effects, as in region^year, takes its share of the residuals.
+        groups = effects_rank(fit.cells.index.comparison_groups)
+        shrunk = max(fit.n_clusters - groups, 1) / (fit.n_clusters - 1)
+        self._loadings = contrasts.loadings / np.sqrt(shrunk)
         self._model = scale_model(fit, method.variance_model)
         picks = IndependentPicks((pool,) * fit.n_clusters, method.reps, integer_seed(method.seed))
         self._picks: Iterable[Ints] = picks
@@ -125,6 +139,22 @@ class _Bootstrap(RankTest):
                 total += np.dot(weights, xi).take(chosen)
             batches.append(total)
         return np.concatenate(batches)
+
+    def _landmarks(self) -> Floats:
+        """Beside the nulls where the variance fit gives way to its fallback, draws are widest."""
+        if not isinstance(self._model, SizeModel):
+            return np.zeros(0)
+        # The fit is linear in the squared errors, so three nulls fix its margins as quadratics.
+        steps = np.array([-1.0, 0.0, 1.0])
+        margins = [
+            self._model.margins(self._levels - s * self.scale * self._slopes, self._usable)
+            for s in steps
+        ]
+        found = [0.0]
+        for quadratic in np.linalg.solve(np.vander(steps), margins).T:
+            roots = np.roots(quadratic).real
+            found += [*(roots * (1 - 1e-6)), *(roots * (1 + 1e-6))]
+        return self.scale * np.array(found)[np.abs(found) < 1e4]
 
     def advice(self, alpha: float, alternative: str) -> str:
         if alpha < self._floor:

@@ -10,16 +10,17 @@ from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
+import pandas as pd
 
 from didinfer.arrays import Floats
-from didinfer.errors import DiDError, check_choice, listing, unknown
+from didinfer.errors import DiDError, as_list, check_choice
 from didinfer.estimation.fit import Fit
 from didinfer.inference.draws import TAILS, Draws
 from didinfer.inference.joint import JointTest, wald_f
 from didinfer.inference.picks import Seed, check_reps, check_seed
 from didinfer.inference.reference import PValues, Reference, StudentT
 
-_REGISTRY: dict[str, type[InferenceMethod]] = {}
+REGISTRY: dict[str, type[InferenceMethod]] = {}
 
 
 @dataclass(frozen=True)
@@ -81,14 +82,18 @@ class InferenceMethod:
             return
         if not isinstance(cls.name, str) or not cls.name.strip():
             raise DiDError(f"The name of {cls.__name__} must be non-empty text.")
-        names = [canonical(name) for name in (cls.name, *vars(cls).get("aliases", ()))]
+        names = [canonical(name) for name in (cls.name, *as_list(vars(cls).get("aliases", ())))]
         for name in names:
-            if name in _REGISTRY and _is_built_in(_REGISTRY[name]) and not _is_built_in(cls):
+            if name in REGISTRY and _is_built_in(REGISTRY[name]) and not _is_built_in(cls):
                 raise DiDError(f"{name!r} is the name of a built-in method. Choose another.")
-        _REGISTRY.update(dict.fromkeys(names, cls))
+        for stale in [
+            key for key, old in REGISTRY.items() if canonical(old.name) == names[0] != key
+        ]:
+            del REGISTRY[stale]
+        REGISTRY.update(dict.fromkeys(names, cls))
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Any:
-        _make_dataclass(cls)
+        make_dataclass(cls)
         return super().__new__(cls)
 
     def covariance(self, fit: Fit) -> Floats | Covariance:
@@ -154,93 +159,18 @@ def _is_built_in(cls: type) -> bool:
     return cls.__module__.startswith("didinfer.")
 
 
-def _make_dataclass(cls: type) -> None:
+def make_dataclass(cls: type) -> None:
     """Done on first use, so that the author's own decorator comes first if there is one."""
     for base in reversed(cls.__mro__):
         ours = issubclass(base, InferenceMethod) and base is not InferenceMethod
         if ours and not {"__dataclass_fields__", "__init__"} & vars(base).keys():
+            # A new default for an inherited option counts even without an annotation.
+            inherited = getattr(base, "__dataclass_fields__", {})
+            base.__annotations__ = {
+                n: f.type for n, f in inherited.items() if n in vars(base)
+            } | inspect.get_annotations(base)
             frozen = getattr(getattr(base, "__dataclass_params__", None), "frozen", False)
             dataclass(base, kw_only=True, frozen=frozen)  # type: ignore[call-overload]
-
-
-def option_names(cls: type[InferenceMethod]) -> list[str]:
-    _make_dataclass(cls)
-    return [name for name in inspect.signature(cls.__init__).parameters if name != "self"]
-
-
-def available_methods() -> list[str]:
-    """The name of every method: the built-in ones, then your own."""
-    return [name for name, cls in _REGISTRY.items() if name == canonical(cls.name)]
-
-
-def get_method(
-    method: str | InferenceMethod | type[InferenceMethod], **options: Any
-) -> InferenceMethod:
-    """A method with its options set, for `compare`, `placebo` and `summary_table`.
-
-    Examples
-    --------
-    >>> get_method("ct", tails="equal").tails
-    'equal'
-    """
-    if isinstance(method, str):
-        if canonical(method) not in _REGISTRY:
-            raise unknown("method", method, _REGISTRY)
-        method = _REGISTRY[canonical(method)]
-    cls = method if isinstance(method, type) else type(method)
-    if not issubclass(cls, InferenceMethod):
-        raise DiDError(f"method must be a name or an InferenceMethod; got a {cls.__name__}.")
-    if not cls.name:
-        raise DiDError(f"{cls.__name__} needs a name: add a class attribute such as name = 'mine'.")
-    known = option_names(cls)
-    for option in options:
-        if option not in known:
-            raise unknown(f"option of {cls.name!r}:", option, known)
-    if isinstance(method, type):
-        try:
-            return method(**options)
-        except TypeError as error:
-            raise DiDError(f"{cls.name!r} needs more options: {error}") from error
-    return dataclasses.replace(method, **options) if options else method  # type: ignore[type-var]
-
-
-def with_shared_options(methods: Any, options: dict[str, Any]) -> dict[str, InferenceMethod]:
-    """Methods by a label of their own. Each takes those of `options` that it has."""
-    if isinstance(methods, str) and canonical(methods) == "all":
-        methods = [name for name in available_methods() if name != "auto"]
-    elif isinstance(methods, (str, InferenceMethod, type)):
-        methods = [methods]
-    if not len(methods):
-        raise DiDError("methods is empty. Name at least one.")
-    plain = [get_method(method) for method in methods]
-    known = [option_names(type(method)) for method in plain]
-    for option in options:
-        if not any(option in names for names in known):
-            raise unknown("option", option, {name for names in known for name in names})
-    labelled: dict[str, InferenceMethod] = {}
-    for method, names in zip(plain, known):
-        label = method.name
-        if sum(other.name == label for other in plain) > 1:
-            label += f"({listing(changed)})" if (changed := changed_options(method)) else ""
-        while label in labelled:
-            label += "'"
-        labelled[label] = get_method(method, **{k: v for k, v in options.items() if k in names})
-    return labelled
-
-
-def changed_options(method: InferenceMethod) -> list[str]:
-    """The options that differ from their defaults, as ``name=value``."""
-    changed = []
-    for field in getattr(method, "__dataclass_fields__", {}).values():
-        if field.name not in option_names(type(method)):
-            continue
-        value = getattr(method, field.name)
-        if isinstance(value, (str, int, float)):
-            if value != field.default:
-                changed.append(f"{field.name}={value}")
-        elif value is not field.default:
-            changed.append(field.name)
-    return changed
 
 
 def _writes(method: InferenceMethod, hook: str) -> bool:
@@ -251,12 +181,15 @@ def _covariance_of(method: InferenceMethod, fit: Fit) -> Covariance:
     found = method.covariance(fit)
     if not isinstance(found, Covariance):
         found = Covariance(found, fit.n_clusters - 1)
-    matrix, k = np.atleast_2d(np.asarray(found.matrix, dtype=float)), len(fit.names)
+    given: Any = found.matrix
+    if isinstance(given, pd.DataFrame) and set(given.columns) == set(given.index) == set(fit.names):
+        given = given.loc[list(fit.names), list(fit.names)]
+    matrix, k = np.atleast_2d(np.asarray(given, dtype=float)), len(fit.names)
     if matrix.shape != (k, k):
         raise DiDError(
             f"The covariance of {method.name!r} must be {k} by {k}; it is {matrix.shape}."
         )
-    return dataclasses.replace(found, matrix=matrix)
+    return dataclasses.replace(found, matrix=matrix, notes=as_list(found.notes))
 
 
 def build_reference(method: InferenceMethod, fit: Fit) -> Reference:

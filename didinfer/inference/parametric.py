@@ -12,12 +12,13 @@ from scipy import optimize, sparse
 
 from didinfer import limits
 from didinfer.arrays import Floats, gram_root, ratio
-from didinfer.errors import DiDError, listing
+from didinfer.errors import DiDError, as_list, listing
 from didinfer.estimation.fit import Fit
 from didinfer.estimation.variance import is_constant
+from didinfer.inference import failures
 from didinfer.inference.reference import Reference, StudentT
 from didinfer.inference.scale import size_notes
-from didinfer.inference.spatial import Spatial, names_of
+from didinfer.inference.spatial import Spatial
 
 
 def _diagonal(values: Floats) -> sparse.csr_array:
@@ -88,14 +89,14 @@ class ParametricBootstrap(Spatial):
 
     def caveat(self, fit: Fit) -> str | None:
         if fit.n_controls >= 20:
-            return None
+            return failures.from_controls(fit)
         return (
             f"Few controls ({fit.n_controls}): the fitted variance is too noisy. Use 'ct' or 'fp'."
         )
 
     def _kernels(self, fit: Fit) -> tuple[dict[str, Any], list[str]]:
         kernels, notes = {}, []
-        for name in names_of(self.groups):
+        for name in as_list(self.groups):
             codes = pd.factorize(fit.cluster_data([name]).iloc[:, 0])[0]
             pairs = (np.bincount(codes) ** 2).sum()
             limits.check_limit(

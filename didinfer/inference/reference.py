@@ -11,12 +11,12 @@ import numpy as np
 from scipy import optimize, special
 
 from didinfer.arrays import Floats
-from didinfer.errors import DiDError
+from didinfer.errors import DiDError, as_list
 
 ALTERNATIVES = ("two-sided", "greater", "less")
 
 # Multiples of the estimate's rough error at which the search for an interval looks first.
-_OUTWARD = np.array([0.5, 1, 1.5, 2, 2.5, 3, 4, 5, 7, 10, 15, 25, 50, 200, 1e3, 1e4, 1e6])
+_OUTWARD = np.concatenate([np.geomspace(0.5, 60, 22), [200, 1e3, 1e4, 1e6]])
 
 
 class Interval(NamedTuple):
@@ -51,7 +51,7 @@ class Reference(ABC):
         details: Mapping[str, Any] | None = None,
     ) -> None:
         self.estimate, self.scale = float(estimate), float(scale)
-        self.notes, self._details = list(notes), dict(details or {})
+        self.notes, self._details = as_list(notes), dict(details or {})
 
     @abstractmethod
     def pvalue(self, null: float, alternative: str) -> float:
@@ -73,7 +73,9 @@ class Reference(ABC):
 
     def interval(self, alpha: float, alternative: str) -> Interval:
         """Look outward for the last accepted value on each side, then close in on the edge."""
-        steps = self.scale * np.concatenate([-_OUTWARD[::-1], [0], _OUTWARD])
+        steps = np.union1d(
+            self.scale * np.concatenate([-_OUTWARD, [0], _OUTWARD]), self._landmarks()
+        )
 
         def margin(step: float) -> float:
             return self._margin(self.estimate + step, alpha, alternative)
@@ -91,6 +93,10 @@ class Reference(ABC):
         return Interval(
             edge(first, first - 1), edge(last, last + 1), bool(len(accepted) <= last - first)
         )
+
+    def _landmarks(self) -> Floats:
+        """Further distances from the estimate at which accepted values may hide."""
+        return np.zeros(0)
 
     def _margin(self, null: float, alpha: float, alternative: str) -> float:
         """Positive where the null is accepted. A continuous margin makes the search quicker."""
@@ -161,8 +167,8 @@ class PValues(Reference):
 
     def pvalue(self, null: float, alternative: str) -> float:
         extra = {"alternative": alternative} if self._directional else {}
-        value = float(self._function(null, **extra))
-        if not 0 <= value <= 1:
+        value = self._function(null, **extra)
+        if value is None or not 0 <= (value := float(value)) <= 1:
             raise DiDError(f"The method returned {value} as the p-value of the null {null:g}.")
         if self._directional or alternative == "two-sided":
             return value

@@ -47,6 +47,7 @@ class Clustered(InferenceMethod):
 
     assumption = "Many treated and control clusters"
     treated_needed: ClassVar[int] = failures.PLAIN_SANDWICH
+    hurt_by_imbalance: ClassVar[bool] = True
 
     cluster: str | None = None
 
@@ -70,7 +71,9 @@ class Clustered(InferenceMethod):
         return UNDERSTATES
 
     def caveat(self, fit: Fit) -> str | None:
-        few = failures.few_informative(fit, self.treated_needed, self.consequence(fit))
+        few = failures.few_informative(
+            fit, self.treated_needed, self.consequence(fit), self.hurt_by_imbalance
+        )
         if few or self.cluster is None or self.cluster == fit.cells.index.clusters.name:
             return few
         try:

@@ -18,6 +18,13 @@ from didinfer.estimation.contrasts import Contrasts
 from didinfer.estimation.fit import Fit
 from didinfer.estimation.variance import line, nonnegative_line
 
+FLOOR = 0.1
+"""A fitted variance below this share of its fallback's value counts as not positive.
+
+One that is barely positive turns its cluster's residual into a huge draw, and the test then accepts
+scattered nulls far from the estimate.
+"""
+
 VarianceModel = str | Callable[[pd.DataFrame], Any] | None
 
 
@@ -79,13 +86,28 @@ class SizeModel:
             if not squares.any():
                 raise _no_spread()
             a, b = (nonnegative_line if nonnegative else line)(z[chosen], squares)
-            if (a + b * z[z > 0] <= 0).any():
+            if not nonnegative and min(_margins(z[chosen], squares)) <= 0:
                 a, b = (0.0, 1.0) if a < 0 else (1.0, 0.0)
                 used_instead = "one over the size" if b else "a constant"
-                notes.append(f"A fitted variance was not positive, so {used_instead} is used.")
+                notes.append(
+                    f"A fitted variance was near or below zero, so {used_instead} is used."
+                )
             variances.append(a + b * z)
             coefficients.append({"A": a, "B": b})
         return Scale(np.sqrt(np.maximum(variances, 0)), coefficients, list(dict.fromkeys(notes)))
+
+    def margins(self, errors: Floats, used: Bools) -> Floats:
+        """Positive while every contrast's unconstrained fit stands."""
+        return np.ravel(
+            [_margins(z[chosen], row[chosen] ** 2) for row, z, chosen in zip(errors, self.z, used)]
+        )
+
+
+def _margins(z: Floats, squares: Floats) -> tuple[float, float]:
+    """How far the fitted variance is above its floor, for the largest and the smallest cluster."""
+    a, b = line(z, squares)
+    through_zero = z.min() * (z @ squares) / (z @ z)
+    return a + b * z.min() - FLOOR * through_zero, a + b * z.max() - FLOOR * squares.mean()
 
 
 @dataclass(frozen=True)
@@ -104,8 +126,9 @@ class ColumnModel:
             if not squares.any():
                 raise _no_spread()
             found = np.linalg.lstsq(design[chosen], squares, rcond=None)[0]
-            if nonnegative or (design @ found <= 0).any():
-                found = optimize.nnls(design[chosen], squares / squares.mean())[0] * squares.mean()
+            bounded = optimize.nnls(design[chosen], squares / squares.mean())[0] * squares.mean()
+            if nonnegative or (design @ found <= FLOOR * np.maximum(design @ bounded, 0)).any():
+                found = bounded
                 if (found == 0).any():
                     notes.append(
                         "Variance coefficients are kept non-negative, which sets these to zero: "

@@ -11,17 +11,13 @@ from scipy.spatial import KDTree
 
 from didinfer import limits
 from didinfer.data.numeric import require_numbers
-from didinfer.errors import DiDError, check_choice, check_number
+from didinfer.errors import DiDError, as_list, check_choice, check_number
 from didinfer.estimation.fit import Fit
 from didinfer.inference.method import InferenceMethod
 
 _EARTH_KM = 6371.0088
 _LATITUDE = ("lat", "latitude")
 _LONGITUDE = ("lon", "long", "lng", "longitude")
-
-
-def names_of(columns: str | Sequence[str] | None) -> list[str]:
-    return [columns] if isinstance(columns, str) else list(columns or ())
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,7 +43,7 @@ class Spatial(InferenceMethod):
 
     def closeness(self, fit: Fit) -> tuple[sparse.csr_array, str]:
         """The kernel between clusters, and a note on how it was measured."""
-        names = names_of(self.coordinates)
+        names = as_list(self.coordinates)
         if not names or self.cutoff is None:
             raise DiDError(
                 f"{self.name!r} needs coordinates= (names of columns) and cutoff=. Without them, "

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from didinfer.diagnostics.findings import VarianceFit, partial_leverage, run_checks
+from didinfer.diagnostics.findings import VarianceFit, run_checks
 from didinfer.errors import DiDError, counted
 from didinfer.estimation.fit import Fit
-from didinfer.inference.method import get_method
+from didinfer.inference.lookup import get_method
 from didinfer.reporting import figures, plots
 from didinfer.reporting.summary import Summary, Table
 from didinfer.results.context import Context
@@ -204,7 +204,6 @@ def diagnose(
         fit.cluster_data([groups])  # A bad column is an error, not a skipped check.
     found, skipped = run_checks(fit, groups, alpha, reps, seed)
     method, text = _recommend(fit, alpha, groups, found.get("shared_shocks"))
+    leverage = pd.Series(fit.leverage.copy(), index=fit.cells.index.clusters, name="leverage")
     variance = found.pop("variance", None)
-    return Diagnosis(
-        method, text, partial_leverage(fit), skipped, alpha, context, variance, **found
-    )
+    return Diagnosis(method, text, leverage, skipped, alpha, context, variance, **found)

@@ -21,14 +21,10 @@ from didinfer.estimation.event_study import Window, event_changes
 from didinfer.estimation.fit import Fit
 from didinfer.estimation.hausman import with_deviations
 from didinfer.inference import failures
+from didinfer.inference.constraints import read_constraints
 from didinfer.inference.event_bands import event_draws
-from didinfer.inference.joint import read_constraints
-from didinfer.inference.method import (
-    InferenceMethod,
-    caveats,
-    get_method,
-    with_shared_options,
-)
+from didinfer.inference.lookup import get_method, with_shared_options
+from didinfer.inference.method import InferenceMethod, caveats
 from didinfer.inference.picks import Seed, check_reps, integer_seed
 from didinfer.inference.unit_effects import cluster_effects
 from didinfer.reporting import figures
@@ -181,9 +177,7 @@ class DiDResults(Displayed, Tabled):
 
     def hausman(self, method: Method = "cr2", **options: Any) -> WaldTest:
         """Test that the first effect is uncorrelated with the regressors, as if it were random."""
-        if self._fit.metric.kind == "gls":
-            raise DiDError("hausman() compares fixed and random effects. Fit without gls=.")
-        fit, matrix = with_deviations(self._fit)
+        fit, matrix = with_deviations(self._estimation)
         text = "random against fixed effects"
         return self._joint(fit, matrix, np.zeros(len(matrix)), text, get_method(method, **options))
 
@@ -246,6 +240,8 @@ class DiDResults(Displayed, Tabled):
             failures.small_treated(fit)
             if effects.method == "ct"
             else failures.stretched_scale(fit),
+            failures.small_groups(fit),
+            failures.covariates_overlap(fit),
             fit.metric.caveat,
         )
         together = failures.few_controls_for_draws(
@@ -271,7 +267,9 @@ class DiDResults(Displayed, Tabled):
         Hypothesis(alpha=alpha)
         self._fit.require_noise()
         draws = event_draws(self._fit, event_changes(self._fit, window), reps, seed)
-        warnings = tuple(filter(None, [failures.stretched_scale(self._fit)]))
+        warnings = tuple(
+            filter(None, [failures.small_groups(self._fit), failures.stretched_scale(self._fit)])
+        )
         for message in warnings:
             warn(message)
         return EventStudy(draws, alpha, self._context, warnings)

@@ -16,7 +16,8 @@ from didinfer.arrays import Floats
 from didinfer.errors import DiDError, check_choice, check_number
 from didinfer.estimation.binary import LINKS
 from didinfer.estimation.fit import Fit
-from didinfer.inference.method import InferenceMethod, build_reference, caveats, changed_options
+from didinfer.inference.lookup import changed_options
+from didinfer.inference.method import InferenceMethod, build_reference, caveats
 from didinfer.inference.reference import ALTERNATIVES, Interval, Reference, StudentT
 from didinfer.reporting import figures, plots
 from didinfer.reporting.summary import Summary, Table

@@ -13,6 +13,7 @@ from didinfer.data.cells import Cells
 from didinfer.data.design import Design
 from didinfer.data.panel import Panel
 from didinfer.data.periods import unknown_order
+from didinfer.data.sample import dropped_note
 from didinfer.errors import DiDError, counted, listing
 from didinfer.estimation.estimator import Estimation
 from didinfer.inference.cr2 import CR2
@@ -55,10 +56,7 @@ def design_table(design: Design, estimation: Estimation, nobs: int) -> Table:
 
 
 def dropped_notes(design: Design) -> list[str]:
-    notes = []
-    if design.dropped_rows:
-        reasons = "; ".join(f"{reason}: {count:,}" for reason, count in design.dropped_rows.items())
-        notes.append(f"Dropped {counted(sum(design.dropped_rows.values()), 'row')} ({reasons}).")
+    notes = [dropped_note(design.dropped_rows)] if design.dropped_rows else []
     if design.dropped_covariates:
         notes.append(f"Dropped as collinear: {listing(design.dropped_covariates, 20)}.")
     return notes

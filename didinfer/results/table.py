@@ -8,7 +8,7 @@ from typing import Any
 
 from didinfer.errors import DiDError, check_number
 from didinfer.estimation.binary import LINKS
-from didinfer.inference.method import with_shared_options
+from didinfer.inference.lookup import with_shared_options
 from didinfer.reporting import figures
 from didinfer.reporting.summary import Footnotes, Summary, Table
 from didinfer.results.comparison import Comparison, compare

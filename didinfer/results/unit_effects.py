@@ -10,7 +10,7 @@ import pandas as pd
 
 from didinfer.arrays import Floats
 from didinfer.errors import DiDError
-from didinfer.inference.joint import read_constraints
+from didinfer.inference.constraints import read_constraints
 from didinfer.inference.multiple_testing import cluster_weights
 from didinfer.inference.unit_effects import ClusterEffects
 from didinfer.reporting import figures, plots

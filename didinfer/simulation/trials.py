@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -15,7 +14,6 @@ from didinfer import limits
 from didinfer.arrays import Floats
 from didinfer.errors import DiDError
 from didinfer.inference.method import InferenceMethod, build_reference, caveats
-from didinfer.inference.picks import integer_seed
 from didinfer.simulation.laws import Laws
 
 _CHUNKS = 40
@@ -72,14 +70,6 @@ def _run_chunk(
     return found
 
 
-def _replayable(method: InferenceMethod) -> InferenceMethod:
-    """A generator's state would depend on how the laws are split among workers."""
-    seed = getattr(method, "seed", None)
-    if isinstance(seed, np.random.Generator):
-        return dataclasses.replace(method, seed=integer_seed(seed))  # type: ignore[type-var]
-    return method
-
-
 def run_trials(
     laws: Laws,
     methods: Mapping[str, InferenceMethod],
@@ -95,7 +85,6 @@ def run_trials(
         limits.ENTRIES,
         "Lower reps.",
     )
-    methods = {label: _replayable(method) for label, method in methods.items()}
     step = max(10, -(-reps // _CHUNKS))
     chunks = [range(start, min(start + step, reps)) for start in range(0, reps, step)]
     jobs = (joblib.delayed(_run_chunk)(laws, methods, chunk, effects, alpha) for chunk in chunks)

@@ -1,0 +1,148 @@
+"""Run the Python inside a formula, such as ``np.log(x)``, on every row of the user's frame."""
+
+from __future__ import annotations
+
+import ast
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic import ModelSpec
+from formulaic.transforms import TRANSFORMS
+from formulaic.utils.stateful_transforms import stateful_eval
+
+from didinfer.data.numeric import as_numbers, refuse_disguised_numbers
+from didinfer.data.table import Table
+from didinfer.errors import DiDError, unknown
+
+_ARITHMETIC = (ast.Add, ast.Sub, ast.Mult, ast.Pow)
+_ORDERINGS = (ast.Lt, ast.LtE, ast.Gt, ast.GtE)
+_HANDLES_MISSING = re.compile(r"fillna|isna|isnull|notna|notnull|nan_to_num|combine_first")
+_ACROSS_ROWS = re.compile(r"\.(diff|shift|cumsum|pct_change|rolling)\(")
+
+
+@dataclass(frozen=True)
+class Categories:
+    """The arguments of ``C()``, held until it is known which rows and levels stay."""
+
+    values: Any
+    args: tuple[Any, ...]
+    options: dict[str, Any]
+
+
+def _as_double(value: Any) -> Any:
+    """Integers would overflow in a product, and the sum of booleans would be their "or"."""
+    whole = isinstance(value, (pd.Series, np.ndarray)) and value.dtype.kind in "biu"
+    return value.astype(float) if whole else value
+
+
+def _scale(values: Any, center: Any = True, scale: Any = True, ddof: float = 1) -> Any:
+    """formulaic's own turns a whole column to NaN if one value is missing."""
+    values = np.asarray(values, dtype=float)
+    values = values - (np.nanmean(values) if center is True else center)
+    if scale is True:
+        scale = np.sqrt(np.nansum(values**2) / (np.count_nonzero(~np.isnan(values)) - ddof))
+    return values / (scale or 1)
+
+
+_OURS: dict[str, Any] = {
+    "C": lambda values, *args, **options: Categories(values, args, options),
+    "center": lambda values: _scale(values, scale=False),
+    "scale": _scale,
+    "standardize": lambda values, center=True, rescale=True, ddof=0: _scale(
+        values, center, rescale, ddof
+    ),
+}
+
+
+class _Rewrite(ast.NodeTransformer):
+    """Swap each column for an alias, and do arithmetic in doubles."""
+
+    def __init__(self, table: Table, quoted: dict[str, str]) -> None:
+        self.table, self.quoted = table, quoted
+        self.aliases: dict[str, str] = {}
+
+    def _column(self, name: str) -> ast.Name:
+        if name not in self.table.columns:
+            raise unknown("column", name, self.table.columns)
+        return ast.Name(self.aliases.setdefault(name, f"_column_{len(self.aliases)}"), ast.Load())
+
+    def visit_Name(self, node: ast.Name) -> ast.AST:
+        name = self.quoted.get(node.id, node.id)
+        used = node.id in self.quoted or (
+            name in self.table.columns and isinstance(node.ctx, ast.Load)
+        )
+        return self._column(name) if used else node
+
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        if not isinstance(node.func, ast.Name):
+            return self.generic_visit(node)
+        if node.func.id == "Q" and node.args and isinstance(node.args[0], ast.Constant):
+            return self._column(str(node.args[0].value))
+        # What is called is a function, even if a column has its name.
+        return ast.Call(node.func, [*map(self.visit, node.args)], [*map(self.visit, node.keywords)])
+
+    def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
+        self.generic_visit(node)
+        if isinstance(node.op, _ARITHMETIC):
+            double = ast.Name("_as_double", ast.Load())
+            node.left, node.right = (
+                ast.Call(double, [side], []) for side in (node.left, node.right)
+            )
+        return node
+
+    def visit_Compare(self, node: ast.Compare) -> ast.AST:
+        if any(isinstance(operator, _ORDERINGS) for operator in node.ops):
+            for side in (node.left, *node.comparators):
+                name = self.quoted.get(side.id, side.id) if isinstance(side, ast.Name) else ""
+                if name in self.table.columns and not getattr(
+                    self.table[name].dtype, "ordered", False
+                ):
+                    refuse_disguised_numbers(self.table[name])
+        return self.generic_visit(node)
+
+
+def _operand(column: pd.Series, index: pd.Index) -> pd.Series:
+    """The column in a NumPy type that is wide enough, on the index that the user knows."""
+    numbers = as_numbers(column)
+    if numbers is None:
+        return column.set_axis(index)
+    kind = column.dtype.kind if not column.hasnans else "f"
+    wide = column.to_numpy({"b": bool, "i": np.int64}[kind]) if kind in "bi" else numbers
+    return pd.Series(wide, index=index, name=column.name)
+
+
+def evaluate_expression(
+    code: str, table: Table, context: Mapping[str, Any]
+) -> tuple[Any, list[str]]:
+    """Its value, and the columns whose missing values make it missing too."""
+    unordered = _ACROSS_ROWS.search(code) and "groupby" not in code
+    if unordered or (re.search(r"\blag\(", code) and "lag" not in context):
+        raise DiDError(
+            f"{code!r} would run across units in the order of the rows. Build the column first, "
+            "within each unit."
+        )
+    quoted = {f"_quoted_{n}": name for n, name in enumerate(re.findall(r"`([^`]*)`", code))}
+    names = iter(quoted)
+    rewrite = _Rewrite(table, quoted)
+    tree = rewrite.visit(
+        ast.parse(re.sub(r"`[^`]*`", lambda _: next(names), code).strip(), mode="eval")
+    )
+    columns = {alias: _operand(table[name], table.index) for name, alias in rewrite.aliases.items()}
+    # A notebook's own C or I is more likely a count than a replacement for formulaic's.
+    own = {
+        name: value for name, value in context.items() if callable(value) or name not in TRANSFORMS
+    }
+    own = {name: value for name, value in own.items() if value is not TRANSFORMS.get(name)}
+    scope = {**TRANSFORMS, **_OURS, **own, **columns, "_as_double": _as_double}
+    try:
+        with np.errstate(all="ignore"):
+            value = stateful_eval(ast.unparse(tree), scope, {}, {}, ModelSpec(formula=[]))
+    except NameError as error:
+        raise unknown("column or function", error.name, table.columns) from error
+    except Exception as error:  # The formula runs the caller's code, which may raise anything.
+        raise DiDError(f"Cannot evaluate {code!r}: {type(error).__name__}: {error}") from error
+    return value, [] if _HANDLES_MISSING.search(code) else list(rewrite.aliases)

@@ -1,0 +1,129 @@
+"""From names and options to method instances."""
+
+from __future__ import annotations
+
+import dataclasses
+import inspect
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from didinfer.errors import DiDError, listing, unknown
+from didinfer.inference.method import REGISTRY, InferenceMethod, canonical, make_dataclass
+from didinfer.inference.picks import integer_seed
+
+
+def available_methods() -> list[str]:
+    """The name of every method: the built-in ones, then your own."""
+    return [name for name, cls in REGISTRY.items() if name == canonical(cls.name)]
+
+
+def _class_of(method: Any) -> type[InferenceMethod]:
+    if isinstance(method, str):
+        if canonical(method) not in REGISTRY:
+            raise unknown("method", method, REGISTRY)
+        return REGISTRY[canonical(method)]
+    cls = method if isinstance(method, type) else type(method)
+    if not issubclass(cls, InferenceMethod):
+        raise DiDError(f"method must be a name or an InferenceMethod; got a {cls.__name__}.")
+    if not vars(cls).get("name"):
+        raise DiDError(f"{cls.__name__} needs a name of its own: add name = 'mine' to the class.")
+    return cls
+
+
+def _parameters(method: Any) -> list[inspect.Parameter]:
+    cls = _class_of(method)
+    make_dataclass(cls)
+    return list(inspect.signature(cls.__init__).parameters.values())[1:]
+
+
+def option_names(method: Any) -> list[str]:
+    return [parameter.name for parameter in _parameters(method)]
+
+
+def get_method(
+    method: str | InferenceMethod | type[InferenceMethod], **options: Any
+) -> InferenceMethod:
+    """A method with its options set, for `compare`, `placebo` and `summary_table`.
+
+    Examples
+    --------
+    >>> get_method("ct", tails="equal").tails
+    'equal'
+    """
+    cls, known = _class_of(method), option_names(method)
+    for option in options:
+        if option not in known:
+            if hasattr(cls, option):
+                raise DiDError(
+                    f"To make {option!r} an option of {cls.name!r}, annotate it with a type."
+                )
+            raise unknown(f"option of {cls.name!r}:", option, known)
+    held = (
+        {}
+        if isinstance(method, (str, type))
+        else {n: getattr(method, n) for n in known if hasattr(method, n)}
+    )
+    # An interval tests many nulls on the same draws, and workers must all make the same ones.
+    if isinstance(seed := (held | options).get("seed"), np.random.Generator):
+        options["seed"] = integer_seed(seed)
+    if isinstance(method, InferenceMethod) and not options:
+        return method
+    try:
+        return cls(**held | options)
+    except TypeError as error:
+        raise DiDError(f"{cls.name!r} needs more options: {error}") from error
+
+
+def with_shared_options(methods: Any, options: dict[str, Any]) -> dict[str, InferenceMethod]:
+    """Methods by their key or a label of their own. Each takes those of `options` that it has."""
+    if isinstance(methods, str) and canonical(methods) == "all":
+        methods = [
+            name for name in available_methods() if name != "auto" and _is_complete(name, options)
+        ]
+    elif isinstance(methods, str) or not isinstance(methods, Iterable):
+        methods = [methods]
+    keys = list(map(str, methods)) if isinstance(methods, Mapping) else None
+    listed = list(methods.values() if isinstance(methods, Mapping) else methods)
+    if not listed:
+        raise DiDError("methods is empty. Name at least one.")
+    known = [option_names(method) for method in listed]
+    for option in options:
+        if not any(option in names for names in known):
+            raise unknown("option", option, {name for names in known for name in names})
+    made = [
+        get_method(m, **{k: v for k, v in options.items() if k in names})
+        for m, names in zip(listed, known)
+    ]
+    return dict(zip(keys or _labels(made), made))
+
+
+def _is_complete(name: str, options: dict[str, Any]) -> bool:
+    named = (p for p in _parameters(name) if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD))
+    return all(p.default is not p.empty or p.name in options for p in named)
+
+
+def _labels(methods: list[InferenceMethod]) -> list[str]:
+    labels: list[str] = []
+    for method in methods:
+        label, changed = method.name, changed_options(method)
+        if changed and sum(other.name == label for other in methods) > 1:
+            label += f"({listing(changed)})"
+        while label in labels:
+            label += "'"
+        labels.append(label)
+    return labels
+
+
+def changed_options(method: Any) -> list[str]:
+    """The options that differ from their defaults, as ``name=value``."""
+    changed = []
+    for field in dataclasses.fields(method) if hasattr(method, "__dataclass_fields__") else ():
+        value = getattr(method, field.name)
+        if isinstance(value, (str, int, float)):
+            if value != field.default:
+                changed.append(f"{field.name}={value}")
+        elif value is not field.default:
+            changed.append(field.name)
+    return changed

@@ -1,0 +1,134 @@
+"""What auto chooses, and the warnings on designs where a method fails."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from panels import fit, make
+
+from didinfer import DiDError, DiDWarning, get_method
+
+
+@pytest.mark.parametrize(
+    ("treated", "units", "size", "method", "reason"),
+    [
+        (1, 30, None, "ct", "no sizes are known"),
+        (9, 30, "equal", "ct", "sizes are equal"),
+        (3, 30, "n", "fp", "sizes vary"),
+        (10, 30, "n", "cr2", "10 treated clusters are enough"),
+        (28, 30, None, "ct", "few controls (2)"),
+        (1, 11, None, "ct", "no method can test at level 0.05"),
+        (1, 11, "n", "fp", "no method can test at level 0.05"),
+    ],
+)
+def test_auto_says_what_it_chose_and_why(treated, units, size, method, reason):
+    frame = make([3] * treated, units).assign(equal=50)
+    for outcome in (frame.y, frame.y + 100 * frame.d):
+        found = fit(frame.assign(y=outcome), "y ~ d | unit + year", size=size).infer(reps=199)
+        assert (found.method, found.warnings) == (method, ())
+        assert reason in found.notes[0]
+        assert np.isinf(found.conf_int()[0]) == ("no method" in reason)
+
+
+def test_auto_without_periods():
+    formula = "y ~ d | unit + region^year"
+    assert fit(make([3] * 6, 30), formula).infer().method == "cr2"
+    with pytest.raises(DiDError, match=r"only 'ct' and 'fp' are reliable.*time="):
+        fit(make((3,), 30), formula).infer()
+
+
+def test_unequal_doses_make_up_for_controls():
+    frame = make([3] * 50, 50)
+    found = fit(frame.assign(d=frame.d * frame.w_unit)).infer()
+    assert (found.method, found.warnings) == ("cr2", ())
+
+
+@pytest.mark.parametrize(
+    "method", ["auto", "ct", "fp", "conservative1", "mht", "collapse", "parametric_bootstrap"]
+)
+def test_covariates_that_mimic_the_treatment(method):
+    results = fit(make(units=30, years=8), "y ~ d + C(unit):t | unit + year", size="n")
+    with pytest.warns(DiDWarning, match="Covariates explain 7"):
+        results.infer(method)
+    with pytest.raises(DiDError, match="cannot tell effects by event time"):
+        results.event_study()
+
+
+def test_small_comparison_groups():
+    frame = make(units=40).assign(pair=lambda f: f.unit // 2)
+    results = fit(frame, "y ~ d | unit + pair^year", time="year", size="n")
+    for method in ("conservative1", "mht", get_method("fp", variant="controls")):
+        assert "small groups" in results.infer(method).warnings[0]
+    assert "small groups" in results.event_study().summary().as_text()
+    assert not results.infer("fp").warnings
+
+
+def test_one_treated_cluster_that_outweighs_the_rest():
+    frame = make([3] * 20, 60)
+    results = fit(frame.assign(d=frame.d * np.where(frame.unit == 0, 1, 0.02)))
+    for method in ("cluster", "wild", "cr3"):
+        assert "in effect 1." in results.infer(method).warnings[0]
+    assert "inverse variances" in fit(frame, weights="w_unit").infer("collapse").warnings[0]
+
+
+@pytest.mark.parametrize("seed", range(20, 40))
+def test_the_fp_interval_holds_every_value_that_its_test_accepts(seed):
+    """A barely positive variance once made the test accept islands far from the estimate."""
+    rng = np.random.default_rng(seed)
+    frame = make((2, 2), units=20, years=4, seed=seed)
+    frame["n"] = np.round(rng.lognormal(5, 1, 20))[frame.unit]
+    frame["y"] = rng.normal(size=len(frame)) / np.sqrt(frame.n)
+    found = fit(frame, "y ~ d | unit + year", size="n").infer("fp", reps=499)
+    lower, upper = found.conf_int()
+    beyond = np.geomspace(0.02, 20, 100) * min(upper - lower, 1e6)
+    nulls = np.concatenate([lower - beyond, upper + beyond])
+    assert all(
+        found._reference.pvalue(null, "two-sided") <= 0.05 for null in nulls[np.isfinite(nulls)]
+    )
+
+
+@pytest.mark.parametrize(
+    ("effects", "options", "changes"),
+    [
+        ("year + unit[year]", {}, {}),
+        ("year", {}, {}),
+        ("year + unit", {"time": "t"}, {}),
+        ("a + unit", {}, {"a": lambda f: f.year.astype(str)}),
+        (
+            "a + name",
+            {},
+            {
+                "a": lambda f: "w" + f.t.astype(str),
+                "name": lambda f: f.unit.map(lambda u: chr(122 - u)),
+            },
+        ),
+    ],
+)
+def test_a_cluster_that_looks_like_the_time(effects, options, changes):
+    with pytest.warns(DiDWarning, match="look swapped"):
+        fit(make().assign(**changes), f"y ~ d | {effects}", **options)
+
+
+def test_a_time_that_does_not_look_like_one():
+    with pytest.warns(DiDWarning, match="'year' looks more like it"):
+        fit(make(rows=(3, 4)).assign(sex=lambda f: f.person % 2), "y ~ d | unit + sex + year")
+    assert fit(make(), "y ~ d | unit + unit[year] + year").design.time == "year"
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        pd.Categorical([f"{month}/1/2001" for month in range(7, 13)], ordered=True),
+        pd.Categorical(["Jan", "Feb", "Mar", "Apr", "May", "Jun"], ordered=True),
+        ["FY97", "FY98", "FY99", "FY00", "FY01", "FY02"],
+    ],
+)
+def test_an_order_of_periods_is_never_guessed(labels):
+    frame = make()
+    with pytest.raises(DiDError, match="order of the periods"):
+        fit(frame.assign(year=pd.Series(labels).take(frame.t).array)).event_study()
+
+
+def test_uneven_periods_are_noted():
+    frame = make(units=25).assign(year=lambda f: f.t**2)
+    for summary in (fit(frame, gls="ar1").summary(), fit(frame).event_study().summary()):
+        assert "unevenly spaced" in summary.as_text()
