@@ -9,6 +9,8 @@ from hypothesis import HealthCheck, settings
 from didinfer.inference import method
 
 matplotlib.use("Agg")
+# Parallel workers inherit this; more threads than cores would slow every small product.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
 settings.register_profile(
     "seeded",
     derandomize=True,

@@ -34,15 +34,6 @@ class Estimator:
         if self.gls is not None and self.effects == "random":
             raise DiDError("gls= and effects='random' both set the covariance. Choose one.")
 
-    @property
-    def label(self) -> str:
-        last = "least squares"
-        if self.gls is not None:
-            last = "GLS, AR(1)" if self.gls.structure == "ar1" else "GLS, unrestricted"
-        elif self.effects == "random":
-            last = "random effects"
-        return f"{self.first_step} first step, then {last}" if self.first_step else last
-
     def solve(self, cells: Cells, sample: Sample | None, reuse: Metric | None = None) -> Fit:
         """The final regression. `reuse` is a least-squares metric on the same cell index."""
         if self.effects == "random":
@@ -92,7 +83,12 @@ class Estimation:
 
     @property
     def label(self) -> str:
-        return self.estimator.label + ", weighted" * (self.cells.index.weight_unit is not None)
+        """The last step's name."""
+        gls, weighted = self.estimator.gls, self.cells.index.weight_unit is not None
+        name = "random effects" if self.estimator.effects == "random" else "least squares"
+        if gls is not None:
+            name = "GLS, AR(1)" if gls.structure == "ar1" else "GLS, unrestricted"
+        return name + ", weighted" * (weighted and not self.estimator.first_step)
 
     @property
     def coefficients(self) -> dict[str, float]:

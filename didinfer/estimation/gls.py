@@ -215,7 +215,7 @@ def serial_metric(options: GLS, pilot: Fit) -> SerialMetric:
         metric.notes += pilot.panel.spacing_notes
     if isinstance(options.rho, str) and abs(parameters.get("rho", 0)) == _LARGEST_RHO:
         metric.notes.append("The autocorrelation is at its bound: the errors look non-stationary.")
-    if options.structure == "unrestricted" and len(observed) < 10 * observed.shape[1]:
+    if options.structure == "unrestricted" and len(observed) < 20 * observed.shape[1]:
         metric.caveat = (
             f"An unrestricted covariance of {observed.shape[1]} periods overfits {len(observed)} "
             "clusters, so tests reject too often. Use gls='ar1'."

@@ -36,10 +36,6 @@ def number(value: float | None, decimals: int) -> Figure:
     return Figure(f"{value:.{decimals}f}")
 
 
-def significant(value: float) -> Figure:
-    return number(value, decimals_for([value]))
-
-
 def count(value: float) -> Figure:
     return Figure(f"{round(value):,}")
 

@@ -11,6 +11,7 @@ from tabulate import tabulate
 from didinfer.reporting import escape
 
 _ALIGN = {"l": "left", "r": "right", "c": "center", "p": "left"}
+_PADDING = "padding: 0.15em 0.7em;"
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,44 @@ class Table:
             disable_numparse=True,
         ).split("\n")
 
+    def as_text(self) -> str:
+        wrap = 48 if len(self.align) > 2 else 68
+        lines = self.lines("simple" if self.headers else "plain", escape.one_line, wrap)
+        for row in sorted(self.breaks, reverse=True):
+            lines.insert(row + 2, lines[1])
+        return "\n".join(line.rstrip() for line in lines)
+
+    def as_html(self) -> str:
+        lines = self.lines("unsafehtml", escape.hypertext)
+        rules = "border-top: 2px solid; border-bottom: 2px solid"
+        lines[0] = f'<table style="border-collapse: collapse; {rules}; margin-bottom: 0.8em">'
+        body = lines.index("<tbody>") + 1
+        for row in {*self.breaks, 0}:
+            lines[body + row] = lines[body + row].replace(
+                "<tr>", '<tr style="border-top: 1px solid">'
+            )
+        text = "\n".join(lines)
+        for tag in ("td", "th"):
+            # tabulate styles the cells that are not left-aligned: the numbers.
+            text = text.replace(
+                f'<{tag} style="', f'<{tag} style="{_PADDING} white-space: nowrap; '
+            )
+            text = text.replace(f"<{tag}>", f'<{tag} style="{_PADDING} text-align: left;">')
+        return text
+
+    def as_latex(self) -> str:
+        rows = [line for line in self.lines("latex_raw", escape.latex)[1:-1] if line != r"\hline"]
+        for row in sorted({*self.breaks, 0} if self.headers else self.breaks, reverse=True):
+            rows.insert(row + bool(self.headers), r"\midrule")
+        columns = self.align.replace("p", r"p{0.65\linewidth}" if len(self.align) == 2 else "l")
+        width = max(map(len, self.as_text().split("\n")))
+        size = r"\small" if width < 80 else r"\footnotesize" if width < 100 else r"\scriptsize"
+        # A table that is still too wide spreads into both margins alike.
+        opening = rf"\makebox[\linewidth]{{{size}\begin{{tabular}}{{{columns}}}"
+        return "\n".join(
+            [opening, r"\toprule", *rows, r"\bottomrule", r"\end{tabular}}\par\medskip"]
+        )
+
 
 @dataclass(frozen=True, repr=False)
 class Summary:
@@ -49,13 +88,7 @@ class Summary:
     label: str | None = None
 
     def as_text(self) -> str:
-        blocks = []
-        for table in self.tables:
-            wrap = 48 if len(table.align) > 2 else 68
-            lines = table.lines("simple" if table.headers else "plain", escape.one_line, wrap)
-            for row in sorted(table.breaks, reverse=True):
-                lines.insert(row + 2, lines[1])
-            blocks.append("\n".join(line.rstrip() for line in lines))
+        blocks = [table.as_text() for table in self.tables]
         width = max(len(line) for block in blocks for line in block.split("\n"))
         if self.title:
             title = escape.one_line(self.title)
@@ -75,22 +108,7 @@ class Summary:
 
     def as_html(self) -> str:
         parts = [f"<p><strong>{escape.hypertext(self.title)}</strong></p>"] if self.title else []
-        for table in self.tables:
-            lines = table.lines("unsafehtml", escape.hypertext)
-            lines[0] = (
-                '<table style="border-collapse: collapse; border-top: 2px solid; '
-                'border-bottom: 2px solid; margin-bottom: 0.8em">'
-            )
-            body = lines.index("<tbody>") + 1
-            for row in {*table.breaks, 0}:
-                lines[body + row] = lines[body + row].replace(
-                    "<tr>", '<tr style="border-top: 1px solid">'
-                )
-            text = "\n".join(lines)
-            for tag in ("td", "th"):
-                text = text.replace(f"<{tag}>", f'<{tag} style="text-align: left;">')
-                text = text.replace(f'<{tag} style="', f'<{tag} style="padding: 0.15em 0.7em; ')
-            parts.append(text)
+        parts += [table.as_html() for table in self.tables]
         style = "font-size: smaller; margin: 0.2em 0; max-width: 60em"
         parts += [f'<p style="{style}">{escape.hypertext(note)}</p>' for note in self.notes]
         return "\n".join(['<div class="didinfer">', *parts, "</div>"])
@@ -102,21 +120,7 @@ class Summary:
             parts.append(rf"\caption{{{escape.latex(self.title)}}}")
         if self.label:
             parts.append(rf"\label{{{self.label}}}")
-        parts.append(r"\small")
-        for table in self.tables:
-            rows = [
-                line for line in table.lines("latex_raw", escape.latex)[1:-1] if line != r"\hline"
-            ]
-            for row in sorted({*table.breaks, 0} if table.headers else table.breaks, reverse=True):
-                rows.insert(row + bool(table.headers), r"\midrule")
-            prose = rf"p{{{0.3 if len(table.align) > 2 else 0.6}\linewidth}}"
-            parts += [
-                rf"\begin{{tabular}}{{{table.align.replace('p', prose)}}}",
-                r"\toprule",
-                *rows,
-                r"\bottomrule",
-                r"\end{tabular}\par\medskip",
-            ]
+        parts += [r"\smallskip", *(table.as_latex() for table in self.tables)]
         if self.notes:
             notes = [escape.latex(note) + r"\par" for note in self.notes]
             parts += [r"\begin{minipage}{0.9\linewidth}\footnotesize", *notes, r"\end{minipage}"]

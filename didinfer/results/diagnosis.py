@@ -12,9 +12,11 @@ from didinfer.diagnostics.findings import VarianceFit, run_checks
 from didinfer.errors import DiDError, counted
 from didinfer.estimation.fit import Fit
 from didinfer.inference.lookup import get_method
+from didinfer.inference.auto import choose
+from didinfer.inference.method import caveats
 from didinfer.reporting import figures, plots
 from didinfer.reporting.summary import Summary, Table
-from didinfer.results.context import Context
+from didinfer.results.context import Context, warning_line
 from didinfer.results.displayed import Displayed
 
 if TYPE_CHECKING:
@@ -169,30 +171,23 @@ def _recommend(
     fit: Fit, alpha: float, groups: str | None, shocks: float | None
 ) -> tuple[str | None, str]:
     try:
-        method, reasons = get_method("auto").delegate(fit, alpha)
+        name, reason = choose(fit, alpha)
     except DiDError as error:
         return None, f"none. {error}"
-    if shocks is not None and shocks <= alpha and groups is not None:
-        among = fit.cluster_data([groups])[fit.cells.treated]
-        if among.duplicated().any():
-            method = get_method(
-                "conservative1"
-                if fit.panel.size is None or fit.metric.kind != "wls"
-                else "conservative2"
-            )
-            reasons = [
-                f"Clusters in one {groups} share shocks, and so may the treated. Better still, "
-                f"fit again with cluster={groups!r}."
-            ]
+    shocked = groups is not None and shocks is not None and shocks <= alpha
+    if shocked and fit.cluster_data([str(groups)])[fit.cells.treated].duplicated().any():
+        pooled = fit.panel.size is not None and fit.metric.kind == "wls"
+        name = "conservative2" if pooled else "conservative1"
+        reason = (
+            f"clusters in one {groups} share shocks, and so may the treated. Better still, fit "
+            f"again with cluster={groups!r}."
+        )
     elif fit.n_treated > 1:
-        reasons = [
-            *reasons,
-            "If the treated clusters may share shocks, report conservative1 as well.",
-        ]
-    return (
-        method.name,
-        f"{method.name}. {' '.join(reasons)} Assumption: "
-        f"{method.assumption[0].lower()}{method.assumption[1:]}.",
+        reason += " If the treated clusters may share shocks, report conservative1 as well."
+    method = get_method(name)
+    parts = [f"{name}, because {reason}", *map(warning_line, caveats(method, fit))]
+    return name, " ".join(
+        [*parts, f"Assumption: {method.assumption[0].lower()}{method.assumption[1:]}."]
     )
 
 

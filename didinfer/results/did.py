@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -47,6 +47,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 Method = str | InferenceMethod
+Methods = Method | Iterable[Method] | Mapping[str, Method]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -206,7 +207,7 @@ class DiDResults(Displayed, Tabled):
 
     def compare(
         self,
-        methods: Sequence[Method] | str | None = None,
+        methods: Methods | None = None,
         *,
         null: float = 0.0,
         alpha: float = 0.05,
@@ -276,7 +277,7 @@ class DiDResults(Displayed, Tabled):
 
     def placebo(
         self,
-        methods: Sequence[Method] | Method | None = None,
+        methods: Methods | None = None,
         *,
         n_treated: int | None = None,
         reps: int = 1000,

@@ -52,6 +52,8 @@ def design_table(design: Design, estimation: Estimation, nobs: int) -> Table:
         ["Estimator", estimation.label + (f" ({fitted})" if fitted else "")],
         ["Observations", f"{nobs:,}"],
     ]
+    if estimation.estimator.first_step:
+        rows.insert(-2, ["First step", estimation.estimator.first_step])
     return Table(rows, "lp")
 
 

@@ -127,7 +127,7 @@ class Placebo(Displayed):
 
     def _footnotes(self, label: str) -> list[str]:
         trials = self._trials
-        notes = [warning_line(text) for text in trials.warnings.get(label, ())]
+        notes = [warning_line(text) for text in trials.usual_warning(label)]
         reasons = [reason for (name, reason), _ in trials.failures.most_common() if name == label]
         chosen = [
             f"{choice} ({n:,})"
@@ -182,13 +182,17 @@ class Placebo(Displayed):
                 ax, self.by_size(), self._alpha, "Size of the treated clusters", "Rejection rate"
             )
         if kind == "power":
-            return plots.rates(ax, self.power_curve(), POWER, "True effect", "Rejection rate")
+            curve = self.power_curve()
+            rising = (curve.min(axis=1) < 0.99).sum() + 1
+            return plots.rates(
+                ax, curve.iloc[: max(rising, 2)], POWER, "True effect", "Rejection rate"
+            )
         frame = self.to_frame().dropna(subset="rejection_rate")
         rate, margin = frame["rejection_rate"], 1.96 * frame["simulation_error"]
         bars = pd.DataFrame(
             {"estimate": rate, "lower": (rate - margin).clip(lower=0), "upper": rate + margin}
         )
-        flagged = [bool(self._trials.warnings.get(label)) for label in frame.index]
+        flagged = [bool(self._trials.usual_warning(label)) for label in frame.index]
         return plots.intervals(
             ax, bars, flagged, self._alpha, "Rejection rate, with 95% simulation interval"
         )

@@ -9,18 +9,19 @@ from typing import Any
 from didinfer.errors import DiDError, check_number
 from didinfer.estimation.binary import LINKS
 from didinfer.inference.lookup import with_shared_options
+from didinfer.inference.method import InferenceMethod
 from didinfer.reporting import figures
 from didinfer.reporting.summary import Footnotes, Summary, Table
 from didinfer.results.comparison import Comparison, compare
 from didinfer.results.context import warning_line
-from didinfer.results.did import DiDResults, Method
+from didinfer.results.did import DiDResults, Methods
 from didinfer.results.inference import Hypothesis
 from didinfer.results.model_summary import STAGGERED, dropped_notes
 
 
 def summary_table(
     results: DiDResults | Sequence[DiDResults] | Mapping[str, DiDResults],
-    methods: Sequence[Method] | Method = ("auto",),
+    methods: Methods = ("auto",),
     *,
     labels: Mapping[str, str] | None = None,
     digits: int | None = None,
@@ -39,7 +40,8 @@ def summary_table(
     results
         One model or several. The keys of a mapping head the columns.
     methods
-        Names or `InferenceMethod` instances. Each takes those of `options` that it has.
+        Names or `InferenceMethod` instances; the keys of a mapping label them. Each takes
+        those of `options` that it has.
     labels : mapping, optional
         Text to show for variables and methods.
     digits : int, optional
@@ -89,9 +91,11 @@ def summary_table(
         places = decimals if digits is not None else max(decimals, figures.decimals_for(values) - 1)
         rows.append([label(name), *(figures.number(value, places) for value in values)])
     breaks = []
-    for name in chosen:
+    for name, method in chosen.items():
         breaks.append(len(rows))
-        rows += _method_rows(name, label(name), comparisons, footnotes, decimals, stars, baseline)
+        rows += _method_rows(
+            name, method, label(name), comparisons, footnotes, decimals, stars, baseline
+        )
     breaks.append(len(rows))
     rows += [
         ["Observations", *(figures.count(model.nobs) for model in fits)],
@@ -103,8 +107,11 @@ def summary_table(
         "Cluster": [label(design.cluster) for design in designs],
         "Time": [label(design.time) or "none" for design in designs],
         "Effects": [", ".join(map(label, design.effects)) for design in designs],
+        "First step": [model._context.first_step or "none" for model in fits],
         "Estimator": [model._estimation.label for model in fits],
     }
+    if set(described["First step"]) == {"none"}:
+        del described["First step"]
     rows += [[role, *values] for role, values in described.items() if len(set(values)) > 1]
     common = [
         f"{role}: {values[0]}." for role, values in described.items() if len(set(values)) == 1
@@ -134,6 +141,7 @@ def _columns(results: Any) -> dict[str, DiDResults]:
 
 def _method_rows(
     name: str,
+    method: InferenceMethod,
     title: str,
     comparisons: list[Comparison],
     footnotes: Footnotes,
@@ -141,25 +149,21 @@ def _method_rows(
     stars: bool,
     baseline: float | None,
 ) -> list[list[str]]:
-    rows: dict[str, list[str]] = {
-        key: [""] * len(comparisons)
-        for key in ("chosen", "own estimate", title, "probability", "p-value")
-    }
+    keys = ("interval", "as a probability", "p-value", "own estimate", "method chosen")
+    rows: dict[str, list[str]] = {key: [""] * len(comparisons) for key in keys}
     for column, comparison in enumerate(comparisons):
         if name in comparison.undefined:
-            rows[title][column] = f"undefined {footnotes.mark([comparison.undefined[name]])}"
+            rows["interval"][column] = f"undefined {footnotes.mark([comparison.undefined[name]])}"
             continue
         result, marks = comparison.results[name], footnotes.mark(comparison._footnotes(name))
-        rows[title][column] = figures.pair(*result.conf_int(), decimals)
-        rows["p-value"][column] = figures.Figure(
-            f"{figures.probability(result.pvalue, stars)} {marks}".strip()
-        )
-        if result.method != name.split("(")[0]:
-            rows["chosen"][column] = result.method
+        rows["interval"][column] = figures.pair(*result.conf_int(), decimals)
+        pvalue = figures.probability(result.pvalue, stars)
+        rows["p-value"][column] = figures.Figure(f"{pvalue} {marks}".strip())
+        if result.method != method.name:
+            rows["method chosen"][column] = result.method
         if comparison._has_own_estimate(name):
             rows["own estimate"][column] = figures.number(result.estimate, decimals)
         if baseline is not None and result._context.first_step in LINKS:
             _, lower, upper = result.probability_change(baseline)
-            rows["probability"][column] = figures.pair(lower, upper, max(decimals, 3), "[]")
-    order = (title, "probability", "p-value", "own estimate", "chosen")
-    return [[key, *rows[key]] for key in order if any(rows[key])]
+            rows["as a probability"][column] = figures.pair(lower, upper, max(decimals, 3), "[]")
+    return [[title if key == "interval" else key, *rows[key]] for key in keys if any(rows[key])]

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import joblib
 import numpy as np
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from didinfer import limits
 from didinfer.arrays import Floats
@@ -24,14 +24,19 @@ class Trials:
     """`rejected` is laws by methods by effects, with NaN where a method was undefined.
 
     `size` is the treated clusters' mean size in each law. The counters are keyed by method and by
-    the reason for a failure, or the method delegated to; `warnings` hold for the first law.
+    the reason for a failure, the method delegated to, or the warning.
     """
 
     rejected: Floats
     size: Floats
     failures: Counter[tuple[str, str]]
     choices: Counter[tuple[str, str]]
-    warnings: dict[str, list[str]]
+    warnings: Counter[tuple[str, str]]
+
+    def usual_warning(self, label: str) -> list[str]:
+        """The method's commonest warning, if most laws drew one."""
+        drawn = {text: n for (name, text), n in self.warnings.most_common() if name == label}
+        return list(drawn)[:1] if 2 * sum(drawn.values()) > len(self.size) else []
 
 
 def _run_chunk(
@@ -42,7 +47,7 @@ def _run_chunk(
     alpha: float,
 ) -> Trials:
     rejected = np.full((len(numbers), len(methods), len(effects)), np.nan, dtype=np.float32)
-    found = Trials(rejected, np.full(len(numbers), np.nan), Counter(), Counter(), {})
+    found = Trials(rejected, np.full(len(numbers), np.nan), Counter(), Counter(), Counter())
     for row, number in enumerate(numbers):
         try:
             fit = laws.fit(number)
@@ -65,8 +70,7 @@ def _run_chunk(
                 continue
             if chosen is not method:
                 found.choices[label, chosen.name] += 1
-            if label not in found.warnings:
-                found.warnings[label] = caveats(chosen, fit)
+            found.warnings.update((label, text) for text in caveats(chosen, fit)[:1])
     return found
 
 
@@ -100,5 +104,5 @@ def run_trials(
         np.concatenate([part.size for part in parts]),
         sum((part.failures for part in parts), Counter()),
         sum((part.choices for part in parts), Counter()),
-        {label: texts for part in reversed(parts) for label, texts in part.warnings.items()},
+        sum((part.warnings for part in parts), Counter()),
     )

@@ -1,0 +1,99 @@
+"""The code in the README, the docs and the notebooks runs, and the benchmarks do at small scale."""
+
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import nbformat
+import pytest
+from matplotlib import pyplot
+from nbclient import NotebookClient
+
+import didinfer
+from benchmarks import auto_grid, jobs
+from benchmarks.replication.__main__ import PARTS
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name
+)
+def test_a_pages_code_runs_and_prints_what_it_shows(page, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    scope = {"__name__": "__main__"}
+    for block in blocks(page, "python"):
+        exec(block, scope)
+    pyplot.close("all")
+    printed = capsys.readouterr().out
+    assert all(shown in printed for shown in blocks(page, "text"))
+
+
+def test_the_quickstart_prints_the_readmes_table(capsys):
+    runpy.run_path(str(ROOT / "docs" / "quickstart.py"))
+    assert capsys.readouterr().out == blocks(ROOT / "README.md", "text")[0]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    links = re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text(encoding="utf-8"))
+    assert [link for link in links if not (page.parent / link).exists()] == []
+
+
+def test_the_reference_names_everything_public():
+    text = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    members = [
+        name
+        for cls in (didinfer.DiDResults, didinfer.InferenceResult)
+        for name in dir(cls)
+        if name[0] != "_"
+    ]
+    names = [*didinfer.__all__, *didinfer.simulate.__all__, *didinfer.available_methods(), *members]
+    assert [name for name in names if not re.search(rf"[`.]{name}\b", text)] == []
+
+
+@pytest.mark.parametrize(
+    "path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.name
+)
+def test_a_notebook_is_stored_with_outputs_and_runs(path, monkeypatch):
+    monkeypatch.setenv(
+        "PATH", str(Path(sys.executable).parent), prepend=":" if sys.platform != "win32" else ";"
+    )
+    notebook = nbformat.read(path, 4)
+
+    def shown():
+        return [len(cell.outputs) > 0 for cell in notebook.cells if cell.cell_type == "code"]
+
+    stored = shown()
+    NotebookClient(notebook, timeout=300).execute()
+    assert any(stored)
+    assert shown() == stored
+
+
+@pytest.mark.parametrize("part", PARTS)
+def test_a_small_replication_fills_the_pages_tables(part):
+    page = (ROOT / "docs" / "replication.md").read_text(encoding="utf-8")
+    for name, table in PARTS[part].tables(0.002, 1).items():
+        assert f"<!-- {name} -->" in page
+        assert "nan" not in table
+
+
+def test_a_cell_of_the_grid():
+    cell = {"treated": 2, "controls": 25, "sizes": "smallest", "errors": "skewed", "rho": 0.8}
+    row = auto_grid.run_cell(0, cell, 40)
+    assert row["auto"] == "fp"
+    assert row["size fp"] < row["power fp"]
+
+
+def test_each_speed_job_agrees_with_its_peer():
+    ran = 0
+    for job in jobs.all_jobs(0.02):
+        job.check(job.ours(), job.peer())
+        ran += 1
+    assert ran >= 6
