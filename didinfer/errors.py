@@ -34,6 +34,11 @@ def listing(items: Iterable[Any], most: int = 6) -> str:
     return ", ".join(names[:most]) + rest
 
 
+def warn_all(messages: Iterable[str], source: str) -> None:
+    for message in messages:
+        warn(f"{source}: {message}")
+
+
 def as_list(texts: str | Iterable[str] | None) -> list[str]:
     """One text, several or none, as a list."""
     return [texts] if isinstance(texts, str) else list(texts or ())

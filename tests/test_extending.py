@@ -197,3 +197,14 @@ def test_a_labelled_covariance_is_read_by_label():
             ]
 
     assert RESULTS.infer("labelled").std_error == RESULTS.infer("cr0").std_error
+
+
+def test_a_method_can_give_its_own_joint_test():
+    class Joint(InferenceMethod):
+        name = "joint"
+
+        def joint_test(self, fit, constraints, values):
+            return np.abs(constraints @ fit.coefficients - values).max(), None, 0.25
+
+    test = RESULTS.wald_test("d = 9, x = 0", "joint")
+    assert (test.statistic, test.df_num, test.pvalue) == (9 - RESULTS.params["d"], 2, 0.25)

@@ -11,7 +11,8 @@ from benchmarks.harness import Refitter, in_parallel, markdown
 from benchmarks.replication.compare import rate, runs
 from didinfer import DiDError, get_method, simulate
 
-FORMULA = f"y ~ {' + '.join(f'treat{p}_{k}' for p in (2, 3) for k in (1, 2, 3))} | unit + period + outcome"
+TERMS = [f"treat{policy}_{outcome}" for policy in (2, 3) for outcome in (1, 2, 3)]
+FORMULA = f"y ~ {' + '.join(TERMS)} | unit + period + outcome"
 # One policy or both, on one outcome or all three.
 CONSTRAINTS = [np.eye(6)[rows] for rows in ([0], [0, 3], [0, 1, 2], slice(None))]
 DESIGNS = list(itertools.product((15, 30, 50), ("balanced", "unbalanced")))

@@ -44,8 +44,8 @@ def _is_missing(value: Any) -> Bools:
         numbers = as_numbers(value)
         return code_labels(value).codes < 0 if numbers is None else np.isnan(numbers)
     if isinstance(value, dict):
-        return np.sum([_is_missing(part) for part in value.values()], axis=0) > 0
-    missing = np.asarray(pd.isna(np.asarray(value)))
+        value = np.column_stack(list(value.values()))
+    missing = pd.isna(np.asarray(value))
     return missing if missing.ndim == 1 else missing.any(axis=1)
 
 

@@ -42,6 +42,8 @@ class Fit:
     panel : Panel
     resid : ndarray
         The weighted mean residual of each cluster and period, ``e_jt``; zero where unobserved.
+    net_treatment : ndarray
+        The same for the treatment net of the effects, ``dt``.
     contrasts : Contrasts
     """
 
@@ -133,7 +135,7 @@ class Fit:
     def net_treatment(self) -> Floats:
         """The panel of the treatment net of the effects, ``dt``."""
         # The treatment comes first, so the first orthonormal regressor is a multiple of it.
-        return self.cells.index.panel_mean(self.absorbed[:, 0] / self.basis[0, 0])
+        return _frozen(self.cells.index.panel_mean(self.absorbed[:, 0] / self.basis[0, 0]))
 
     @cached_property
     def partial_treatment(self) -> Floats:

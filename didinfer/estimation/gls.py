@@ -13,8 +13,8 @@ from didinfer.arrays import Bools, Floats, Ints, transposed
 from didinfer.data.cells import CellIndex
 from didinfer.errors import DiDError, check_choice, check_number, listing
 from didinfer.estimation.fit import Fit
-from didinfer.estimation.layout import Batch, local_design, orthonormal
-from didinfer.estimation.metric import Metric
+from didinfer.estimation.layout import Batch, LocalDesign, orthonormal
+from didinfer.estimation.metric import ALL, Metric
 from didinfer.estimation.variance import nonnegative_line
 
 _LARGEST_RHO = 0.999
@@ -73,10 +73,12 @@ class SerialMetric(Metric):
     def _cell_scale(self) -> Floats:
         return self.scale.ravel()[self.index.slot][:, None]
 
-    def whiten(self, columns: Floats) -> Floats:
-        white = columns / self._cell_scale
-        for cells, _, inverse in self._roots:
-            white[cells] = inverse @ white[cells]
+    def whiten(self, columns: Floats, cells: Ints | slice = ALL) -> Floats:
+        white, row_of = columns / self._cell_scale[cells], np.full(len(self.index), -1)
+        row_of[cells] = np.arange(len(white))
+        for members, _, inverse in self._roots:
+            rows = row_of[members[row_of[members[:, 0]] >= 0]]
+            white[rows] = inverse @ white[rows]
         return white
 
     def unwhiten(self, white: Floats) -> Floats:
@@ -122,7 +124,7 @@ def autocorrelation(resid: Floats, observed: Bools, lag: int = 1) -> float:
 
 def _corrected_rho(naive: float, index: CellIndex, observed: Bools) -> float:
     """Invert the naive estimate's limit under AR(1) errors, as Hansen (2007) does."""
-    n_periods, own = observed.shape[1], local_design(index, index.nested)[0]
+    n_periods, own = observed.shape[1], LocalDesign(index, index.nested).rows(np.arange(len(index)))
     panel = index.panel_sum(own * np.sqrt(index.weight)[:, None])
     top, bottom, lags = np.zeros(n_periods), np.zeros(n_periods), _lags(n_periods).ravel()
     for periods, clusters in _patterns(observed):

@@ -50,29 +50,37 @@ class Batch:
         return values[self.cells] * self.real[..., None]
 
 
-def local_design(index: CellIndex, effects: Sequence[Effect]) -> tuple[Floats, Ints]:
-    """Each cell's design on its own cluster's levels, and where those lie among all levels."""
-    places, widths = [], []
-    for effect in effects:
-        pair = combine([index.cluster, effect.codes])
-        places.append(pair - np.minimum.reduceat(pair, index.starts)[index.cluster])
-        widths.append((int(places[-1].max()) + 1) * effect.width)
-    limits.check_limit(
-        "Cells times the effect levels in a cluster",
-        max(len(index), index.n_clusters * sum(widths)) * sum(widths),
-        limits.ENTRIES,
-        _WAY_ROUND,
-    )
-    design = np.zeros((len(index), sum(widths)))
-    columns = np.full((index.n_clusters, sum(widths)), -1)
-    local_start = global_start = 0
-    for effect, place, width in zip(effects, places, widths):
-        for part, values in enumerate(effect.basis(index.weight).T):
-            local = local_start + place * effect.width + part
-            design[np.arange(len(index)), local] = values
-            columns[index.cluster, local] = global_start + effect.codes * effect.width + part
-        local_start, global_start = local_start + width, global_start + effect.n_columns
-    return design, columns
+class LocalDesign:
+    """Each cell's design on its own cluster's levels. `columns` places those among all levels."""
+
+    def __init__(self, index: CellIndex, effects: Sequence[Effect]) -> None:
+        places, widths = [], []
+        for effect in effects:
+            pair = combine([index.cluster, effect.codes])
+            places.append(pair - np.minimum.reduceat(pair, index.starts)[index.cluster])
+            widths.append((int(places[-1].max()) + 1) * effect.width)
+        self.width = sum(widths)
+        entries = max(len(index), index.n_clusters * self.width) * self.width
+        limits.check_limit(
+            "Cells times the effect levels in a cluster", entries, limits.ENTRIES, _WAY_ROUND
+        )
+        self.columns = np.full((index.n_clusters, self.width), -1)
+        self._entries: list[tuple[Ints, Floats]] = []
+        local_start = global_start = 0
+        for effect, place, width in zip(effects, places, widths):
+            for part, values in enumerate(effect.basis(index.weight).T):
+                local = local_start + place * effect.width + part
+                self._entries.append((local, values))
+                self.columns[index.cluster, local] = (
+                    global_start + effect.codes * effect.width + part
+                )
+            local_start, global_start = local_start + width, global_start + effect.n_columns
+
+    def rows(self, cells: Ints) -> Floats:
+        design = np.zeros((len(cells), self.width))
+        for local, values in self._entries:
+            design[np.arange(len(cells)), local[cells]] = values[cells]
+        return design
 
 
 def orthonormal(stack: Floats) -> Floats:
@@ -114,7 +122,7 @@ class Layout:
     """
 
     def __init__(
-        self, index: CellIndex, effects: Sequence[Effect], whiten: Callable[[Floats], Floats]
+        self, index: CellIndex, effects: Sequence[Effect], whiten: Callable[[Floats, Ints], Floats]
     ) -> None:
         crossing = [effect for effect in effects if effect not in index.nested]
         levels = sum(effect.n_columns for effect in crossing)
@@ -124,19 +132,24 @@ class Layout:
             limits.SHARED_LEVELS,
             _WAY_ROUND,
         )
-        shared, columns = local_design(index, crossing)
-        own = whiten(local_design(index, [e for e in effects if e in index.nested])[0])
-        shared = whiten(shared)
+        shared = LocalDesign(index, crossing)
+        own = LocalDesign(index, [effect for effect in effects if effect in index.nested])
+
+        def padded(design: LocalDesign, cells: Ints, real: Bools) -> Floats:
+            block = np.zeros((*cells.shape, design.width))
+            if design.width:
+                block[real] = whiten(design.rows(cells[real]), cells[real])
+            return block
+
         total, parts = np.zeros((levels + 1, levels + 1)), []
-        for clusters in _similar_clusters(index.lengths, own.shape[1] + shared.shape[1] + 4):
+        for clusters in _similar_clusters(index.lengths, own.width + shared.width + 4):
             steps = np.arange(index.lengths[clusters[0]])
             real = steps < index.lengths[clusters, None]
             cells = index.starts[clusters, None] + steps * real
-            basis, block = orthonormal(own[cells] * real[..., None]), shared[cells]
-            block[~real] = 0
+            basis, block = orthonormal(padded(own, cells, real)), padded(shared, cells, real)
             if basis.shape[2]:
                 block -= basis @ (transposed(basis) @ block)
-            gram, where = transposed(block) @ block, columns[clusters]
+            gram, where = transposed(block) @ block, shared.columns[clusters]
             where = where[:1] if (where == where[0]).all() else where
             add_blocks(total, where, gram)
             parts.append((clusters, cells, real, basis, block, gram, where))

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 
-from didinfer.arrays import Bools, Floats, Ints, group_sum
+from didinfer.arrays import Bools, Floats, Ints, compress, group_sum
 from didinfer.data.cells import CellIndex
-from didinfer.data.effects import Effect, effects_rank
+from didinfer.data.effects import effects_rank
 from didinfer.estimation.absorb import absorb
 from didinfer.estimation.layout import Batch, Layout
+
+ALL = slice(None)
 
 # Below this many entries the dense layout is quicker than iterating.
 _SMALL_LAYOUT = 2_000_000
@@ -48,21 +50,21 @@ class Metric:
         assert self.swept is not None
         return self.swept.basis(self.index.weight) * self.root_weight
 
-    def _swept_part(self, white: Floats) -> Floats:
+    def _swept_part(self, white: Floats, cells: Ints | slice = ALL) -> Floats:
         """The projection on the swept effect."""
         assert self.swept is not None
-        codes, total = self.swept.codes, None
-        for column in self._swept_basis.T:
-            part = group_sum(codes, column[:, None] * white, self.swept.levels)[codes]
-            part *= column[:, None]
-            total = part if total is None else total + part
-        assert total is not None
-        return total
+        codes = self.swept.codes if cells is ALL else compress(self.swept.codes[cells])[0]
+        parts = (
+            group_sum(codes, column[:, None] * white, codes.max() + 1)[codes] * column[:, None]
+            for column in self._swept_basis[cells].T
+        )
+        return reduce(np.add, parts)
 
-    def whiten(self, columns: Floats) -> Floats:
-        white = self.root_weight * columns
+    def whiten(self, columns: Floats, cells: Ints | slice = ALL) -> Floats:
+        """`columns` has a row for each of `cells`, which must make up whole clusters."""
+        white = self.root_weight[cells] * columns
         if self.swept is not None:
-            white -= self._swept_part(white)
+            white -= self._swept_part(white, cells)
         return white
 
     def unwhiten(self, white: Floats) -> Floats:
@@ -96,10 +98,6 @@ class Metric:
         for batch in self.layout.batches:
             ranks[batch.clusters] += (batch.own**2).sum(axis=(1, 2))
         return np.round(ranks)
-
-    @property
-    def own_effects(self) -> list[Effect]:
-        return [effect for effect in self.effects if effect in self.index.nested]
 
     def absorb(self, columns: Floats, again: bool = False) -> Floats:
         """Whitened columns net of the effects.

@@ -6,14 +6,14 @@ import numpy as np
 from scipy import optimize, sparse
 
 from didinfer import limits
-from didinfer.arrays import Floats, group_sum, independent_columns
+from didinfer.arrays import Floats, Ints, group_sum, independent_columns
 from didinfer.data.cells import CellIndex, Cells
 from didinfer.data.effects import Effect, effect_matrix
 from didinfer.errors import DiDError
 from didinfer.estimation.fit import Fit
 from didinfer.estimation.layout import Batch
 from didinfer.estimation.least_squares import least_squares
-from didinfer.estimation.metric import Metric
+from didinfer.estimation.metric import ALL, Metric
 
 
 class RandomMetric(Metric):
@@ -30,9 +30,9 @@ class RandomMetric(Metric):
         mass = group_sum(self.group.codes, index.weight, self.group.levels)
         self._retained = (1 / np.sqrt(1 + ratio * mass))[self.group.codes, None]
 
-    def whiten(self, columns: Floats) -> Floats:
-        white = self.root_weight * columns
-        return white - (1 - self._retained) * self._swept_part(white)
+    def whiten(self, columns: Floats, cells: Ints | slice = ALL) -> Floats:
+        white = self.root_weight[cells] * columns
+        return white - (1 - self._retained[cells]) * self._swept_part(white, cells)
 
     def unwhiten(self, white: Floats) -> Floats:
         return (white - (1 - 1 / self._retained) * self._swept_part(white)) / self.root_weight

@@ -9,14 +9,13 @@ import numpy as np
 from didinfer.errors import check_choice
 from didinfer.estimation.fit import Fit
 from didinfer.inference import failures
-from didinfer.inference.draws import Draws, LinearDraws
+from didinfer.inference.draws import LinearDraws, summed_draws
 from didinfer.inference.method import Resampled
 from didinfer.inference.picks import (
     ControlsNeeded,
     DistinctPicks,
     how_drawn,
     integer_seed,
-    resample_sums,
     sum_of_picks,
 )
 from didinfer.inference.reference import Reference
@@ -49,13 +48,8 @@ class ConleyTaber(Resampled):
         contrasts = fit.contrasts
         donors = contrasts.donors[contrasts.kind]
         tables = [row[used] for row, used in zip(contrasts.apply(fit.resid), donors)]
-        values, how = resample_sums(tables, self.reps, self.seed)
-        return Draws(
-            fit.estimate,
-            values,
-            tails=self.tails,
-            advice=ControlsNeeded("tuples", len(tables), self.reps),
-            notes=[how, *contrasts.notes],
+        return summed_draws(
+            fit.estimate, tables, self.reps, self.seed, contrasts.notes, tails=self.tails
         )
 
     def _permutation(self, fit: Fit) -> Reference:

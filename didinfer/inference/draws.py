@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ import numpy as np
 from didinfer.arrays import Floats
 from didinfer.errors import DiDError, check_choice
 from didinfer.inference.crossings import accepted_hull
+from didinfer.inference.picks import ControlsNeeded, Seed, resample_sums
 from didinfer.inference.reference import Interval, Reference, symmetric_interval
 
 TAILS = ("symmetric", "equal")
@@ -172,3 +173,17 @@ class LinearDraws(RankTest):
             self._levels, self._slopes, self._level, self._slope, sides, rank, TIE * self.scale
         )
         return Interval(self.estimate - high, self.estimate - low, gaps)
+
+
+def summed_draws(
+    estimate: float,
+    tables: Sequence[Floats],
+    reps: int,
+    seed: Seed,
+    notes: Sequence[str],
+    **options: Any,
+) -> Draws:
+    """Draws that add one control's stand-in from each treated cluster's table."""
+    values, how = resample_sums(tables, reps, seed)
+    advice = ControlsNeeded("tuples", len(tables), reps)
+    return Draws(estimate, values, advice=advice, notes=[how, *notes], **options)

@@ -11,6 +11,7 @@ from didinfer.errors import DiDError, listing
 from didinfer.estimation.event_study import Changes, Cohort
 from didinfer.estimation.fit import Fit
 from didinfer.estimation.variance import nonnegative_line
+from didinfer.inference import failures
 from didinfer.inference.draws import Draws, largest, rank_needed, rank_pvalue
 from didinfer.inference.joint import JointTest
 from didinfer.inference.picks import ControlsNeeded, Seed, check_reps, resample_sums
@@ -32,6 +33,7 @@ class EventDraws:
     studentised: Floats
     advice: ControlsNeeded
     notes: list[str]
+    warnings: tuple[str, ...]
 
     def pointwise(self, position: int) -> Draws:
         return Draws(
@@ -121,6 +123,15 @@ def event_draws(fit: Fit, changes: Changes, reps: int, seed: Seed) -> EventDraws
         notes.append(f"Some never-treated clusters lack periods; as few as {n} serve as donors.")
     counts = np.sum([(mass > 0).sum(axis=0) for mass in masses], axis=0)
     advice = ControlsNeeded("tuples", len(tables), reps)
+    warnings = tuple(filter(None, [failures.small_groups(fit), failures.stretched_scale(fit)]))
     return EventDraws(
-        changes.times, counts, estimates, standard * spread, spread, studentised, advice, notes
+        changes.times,
+        counts,
+        estimates,
+        standard * spread,
+        spread,
+        studentised,
+        advice,
+        notes,
+        warnings,
     )

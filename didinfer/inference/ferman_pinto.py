@@ -14,14 +14,13 @@ from didinfer.data.effects import effects_rank
 from didinfer.errors import DiDError, check_choice
 from didinfer.estimation.fit import Fit
 from didinfer.inference import failures
-from didinfer.inference.draws import Draws, RankTest
+from didinfer.inference.draws import RankTest, summed_draws
 from didinfer.inference.method import Resampled
 from didinfer.inference.picks import (
     ControlsNeeded,
     IndependentPicks,
     how_drawn,
     integer_seed,
-    resample_sums,
 )
 from didinfer.inference.reference import Reference
 from didinfer.inference.scale import (
@@ -69,13 +68,14 @@ class FermanPinto(Resampled):
         tables = [
             s * table for s, table in zip(contrasts.share, scale.treated_draws(contrasts, errors))
         ]
-        values, how = resample_sums(tables, self.reps, self.seed)
-        return Draws(
+        notes = [*scale.notes, *contrasts.notes]
+        return summed_draws(
             fit.estimate,
-            values,
+            tables,
+            self.reps,
+            self.seed,
+            notes,
             tails=self.tails,
-            advice=ControlsNeeded("tuples", len(tables), self.reps),
-            notes=[how, *scale.notes, *contrasts.notes],
             details=scale.details,
         )
 

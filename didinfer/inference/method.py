@@ -114,7 +114,10 @@ class InferenceMethod:
         return self, []
 
     def joint_test(self, fit: Fit, constraints: Floats, values: Floats) -> JointTest:
-        """Test ``constraints @ coefficients == values``. A covariance gives this for free."""
+        """Test ``constraints @ coefficients == values``. A covariance gives this for free.
+
+        Return the statistic, its denominator degrees of freedom or None, and the p-value.
+        """
         if not _writes(self, "covariance"):
             raise DiDError(
                 f"{self.name!r} tests one effect at a time: use infer(). For joint tests use "

@@ -9,18 +9,22 @@ import pandas as pd
 
 from didinfer import limits
 from didinfer.arrays import Floats
-from didinfer.errors import DiDError, check_choice, listing
+from didinfer.errors import DiDError, as_list, check_choice, listing
 from didinfer.estimation.fit import Fit
 from didinfer.estimation.least_squares import least_squares
-from didinfer.inference.draws import Draws, rank_pvalue
+from didinfer.inference import failures
+from didinfer.inference.draws import Draws, rank_pvalue, summed_draws
 from didinfer.inference.joint import JointTest
-from didinfer.inference.picks import ControlsNeeded, check_reps, integer_seed, resample_sums
+from didinfer.inference.picks import check_reps, integer_seed, resample_sums
 from didinfer.inference.scale import Scale, control_scale, require_sizes
 
 
 @dataclass(frozen=True)
 class ClusterEffects:
-    """Each treated cluster's estimate, and in `tables` the controls' stand-ins for its error."""
+    """Each treated cluster's estimate, and in `tables` the controls' stand-ins for its error.
+
+    `joint_warnings` hold only where several clusters are combined.
+    """
 
     method: str
     labels: pd.Index
@@ -29,16 +33,14 @@ class ClusterEffects:
     reps: int
     seed: int
     notes: list[str]
+    warnings: tuple[str, ...]
+    joint_warnings: tuple[str, ...]
 
     def combination(self, weights: Floats) -> Draws:
         tables = [weight * table for weight, table in zip(weights, self.tables) if weight]
         # A single cluster's draws are always enumerated.
         reps = max(self.reps, len(tables[0])) if len(tables) == 1 else self.reps
-        values, how = resample_sums(tables, reps, self.seed)
-        advice = ControlsNeeded("tuples", len(tables), reps)
-        return Draws(
-            float(weights @ self.estimates), values, advice=advice, notes=[how, *self.notes]
-        )
+        return summed_draws(float(weights @ self.estimates), tables, reps, self.seed, self.notes)
 
     def joint_test(self, constraints: Floats, values: Floats) -> JointTest:
         """Rank the Wald statistic among those of the draws."""
@@ -86,6 +88,18 @@ def cluster_effects(
     tables, notes = scale.treated_draws(contrasts, errors), [*scale.notes, *contrasts.notes]
     if refit.collinear:
         notes.append(f"Dropped here as collinear: {listing(refit.collinear)}.")
+    sized = failures.stretched_scale(fit) if method == "fp" else failures.small_treated(fit)
+    warnings = tuple(filter(None, [failures.from_controls(fit), sized, fit.metric.caveat]))
+    joint = failures.few_controls_for_draws(fit, "This affects joint tests and combinations.")
+    estimates = refit.coefficients[:count]
     return ClusterEffects(
-        method, labels, refit.coefficients[:count], tables, reps, integer_seed(seed), notes
+        method,
+        labels,
+        estimates,
+        tables,
+        reps,
+        integer_seed(seed),
+        notes,
+        warnings,
+        tuple(as_list(joint)),
     )

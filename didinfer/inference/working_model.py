@@ -9,7 +9,7 @@ import numpy as np
 from didinfer import limits
 from didinfer.arrays import Floats, Ints, group_sum, transposed
 from didinfer.estimation.fit import Fit
-from didinfer.estimation.layout import Batch, add_blocks, local_design, take_blocks
+from didinfer.estimation.layout import Batch, LocalDesign, add_blocks, take_blocks
 from didinfer.inference.coordinates import cell_coordinates, shortened
 from didinfer.inference.leverage import (
     NULL_EIGENVALUE,
@@ -102,7 +102,7 @@ def _blocks(fit: Fit, fitted: bool, correlation: float) -> list[_Block]:
             limits.ENTRIES // 2,
             WAY_ROUND,
         )
-        own = np.hstack([own, local_design(index, [metric.swept])[0]])
+        own = np.hstack([own, LocalDesign(index, [metric.swept]).rows(np.arange(len(index)))])
     columns = np.hstack([fit.absorbed, shared, own, np.ones((len(index), 1))])
     at_design = np.r_[:k, k + 1 : k + 1 + shared.shape[1]]
     at_own = slice(k + 1 + shared.shape[1], -1)

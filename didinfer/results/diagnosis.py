@@ -11,8 +11,8 @@ import pandas as pd
 from didinfer.diagnostics.findings import VarianceFit, run_checks
 from didinfer.errors import DiDError, counted
 from didinfer.estimation.fit import Fit
-from didinfer.inference.lookup import get_method
 from didinfer.inference.auto import choose
+from didinfer.inference.lookup import get_method
 from didinfer.inference.method import caveats
 from didinfer.reporting import figures, plots
 from didinfer.reporting.summary import Summary, Table

@@ -15,23 +15,22 @@ import pandas as pd
 from didinfer import storage
 from didinfer.arrays import Floats
 from didinfer.data.design import Design, describe
-from didinfer.errors import DiDError, counted, warn
+from didinfer.errors import DiDError, counted, warn_all
 from didinfer.estimation.estimator import Estimation
 from didinfer.estimation.event_study import Window, event_changes
 from didinfer.estimation.fit import Fit
 from didinfer.estimation.hausman import with_deviations
-from didinfer.inference import failures
 from didinfer.inference.constraints import read_constraints
 from didinfer.inference.event_bands import event_draws
+from didinfer.inference.joint import JointTest
 from didinfer.inference.lookup import get_method, with_shared_options
 from didinfer.inference.method import InferenceMethod, caveats
 from didinfer.inference.picks import Seed, check_reps, integer_seed
 from didinfer.inference.unit_effects import cluster_effects
-from didinfer.reporting import figures
-from didinfer.reporting.summary import Summary, Table
+from didinfer.reporting.summary import Summary
 from didinfer.results import model_summary
 from didinfer.results.comparison import Comparison, compare
-from didinfer.results.context import Context, warning_line
+from didinfer.results.context import Context
 from didinfer.results.diagnosis import Diagnosis, diagnose
 from didinfer.results.displayed import Displayed
 from didinfer.results.event_study import EventStudy
@@ -157,8 +156,7 @@ class DiDResults(Displayed, Tabled):
         result = run_method(
             get_method(method, **options), self._for_term(term), hypothesis, self._context
         )
-        for message in result.warnings:
-            warn(f"{result.method}: {message}")
+        warn_all(result.warnings, result.method)
         return result
 
     def wald_test(self, constraints: Any, method: Method = "cr2", **options: Any) -> WaldTest:
@@ -186,24 +184,15 @@ class DiDResults(Displayed, Tabled):
         self, fit: Fit, matrix: Floats, values: Floats, text: str, method: InferenceMethod
     ) -> WaldTest:
         fit.require_noise()
-        statistic, df, pvalue, notes = method.joint_test(fit, matrix, values)
-        terms = np.flatnonzero(matrix.any(axis=0))
+        test, terms = (
+            JointTest(*method.joint_test(fit, matrix, values)),
+            np.flatnonzero(matrix.any(axis=0)),
+        )
         warnings = tuple(
             dict.fromkeys(c for term in terms for c in caveats(method, fit.for_term(int(term))))
         )
-        for message in warnings:
-            warn(f"{method.name}: {message}")
-        return WaldTest(
-            method.name,
-            text,
-            len(values),
-            statistic,
-            df,
-            pvalue,
-            tuple(notes),
-            warnings,
-            self._context,
-        )
+        warn_all(warnings, method.name)
+        return WaldTest(method.name, text, len(values), test, warnings, self._context)
 
     def compare(
         self,
@@ -235,28 +224,9 @@ class DiDResults(Displayed, Tabled):
     ) -> UnitEffects:
         """An effect for each treated cluster. `method` is "ct", or "fp" where sizes are known."""
         Hypothesis(alpha=alpha)
-        fit = self._fit
-        effects = cluster_effects(fit, method, reps, seed)
-        each = (
-            failures.small_treated(fit)
-            if effects.method == "ct"
-            else failures.stretched_scale(fit),
-            failures.small_groups(fit),
-            failures.covariates_overlap(fit),
-            fit.metric.caveat,
-        )
-        together = failures.few_controls_for_draws(
-            fit, "This affects joint tests and combinations."
-        )
-        for message in filter(None, each):
-            warn(message)
-        return UnitEffects(
-            effects,
-            alpha,
-            self._context,
-            tuple(filter(None, each)),
-            (together,) if together else (),
-        )
+        effects = cluster_effects(self._fit, method, reps, seed)
+        warn_all(effects.warnings, "unit_effects")
+        return UnitEffects(effects, alpha, self._context)
 
     def event_study(
         self, *, window: Window = None, alpha: float = 0.05, reps: int = 9999, seed: Seed = 0
@@ -268,12 +238,8 @@ class DiDResults(Displayed, Tabled):
         Hypothesis(alpha=alpha)
         self._fit.require_noise()
         draws = event_draws(self._fit, event_changes(self._fit, window), reps, seed)
-        warnings = tuple(
-            filter(None, [failures.small_groups(self._fit), failures.stretched_scale(self._fit)])
-        )
-        for message in warnings:
-            warn(message)
-        return EventStudy(draws, alpha, self._context, warnings)
+        warn_all(draws.warnings, "event_study")
+        return EventStudy(draws, alpha, self._context)
 
     def placebo(
         self,
@@ -370,36 +336,9 @@ class DiDResults(Displayed, Tabled):
 
         `baseline` also shows a logit or probit effect as a change from that probability.
         """
-        estimation, design = self._estimation, self._context.design
-        tables = [model_summary.design_table(design, estimation, self.nobs)]
         chosen, hypothesis = get_method(method, **options), Hypothesis(alpha=alpha)
-        try:
-            result = run_method(chosen, self._fit, hypothesis, self._context)
-        except DiDError as error:
-            if chosen.name != "auto":
-                raise
-            estimate = self._fit.estimate
-            row = [
-                design.treatment,
-                figures.number(estimate, figures.decimals_for([estimate], digits)),
-            ]
-            tables.append(Table([row], "lr", ["", "Estimate"]))
-            notes = [f"No test is shown. {error}"]
-        else:
-            tables.append(result._table(digits, baseline))
-            notes = result._table_notes
-            for message in result.warnings:
-                warn(f"{result.method}: {message}")
-        if len(self.params) > 1:
-            tables.append(
-                model_summary.covariate_table(
-                    model_summary.covariate_frame(estimation, alpha), digits
-                )
-            )
-        notes += [f"{model_summary.STAGGERED} See event_study()."] * (design.timing == "staggered")
-        notes += [*model_summary.dropped_notes(design), *self._notes, *estimation.notes]
-        return Summary(
-            "Difference in differences", tables, [*map(warning_line, self._warnings), *notes]
+        return model_summary.summarise(
+            self._estimation, self._context, self._notes, chosen, hypothesis, digits, baseline
         )
 
     def plot(self, ax: Axes | None = None) -> Axes:

@@ -40,7 +40,6 @@ class EventStudy(Displayed):
     _draws: EventDraws
     _alpha: float
     _context: Context
-    _warnings: tuple[str, ...]
 
     @property
     def params(self) -> pd.Series:
@@ -51,24 +50,13 @@ class EventStudy(Displayed):
     def overall(self) -> InferenceResult:
         term, hypothesis = self._context.design.treatment, Hypothesis(alpha=self._alpha)
         return InferenceResult(
-            _NAME, term, self._warnings, self._draws.pointwise(-1), hypothesis, self._context
+            _NAME, term, self._draws.warnings, self._draws.pointwise(-1), hypothesis, self._context
         )
 
     @property
     def pretrend(self) -> WaldTest:
-        statistic, df, pvalue, notes = self._draws.pretrend()
-        leads = int((self._draws.times < 0).sum())
-        return WaldTest(
-            _NAME,
-            "no pre-trend",
-            leads,
-            statistic,
-            df,
-            pvalue,
-            tuple(notes),
-            self._warnings,
-            self._context,
-        )
+        leads, test = int((self._draws.times < 0).sum()), self._draws.pretrend()
+        return WaldTest(_NAME, "no pre-trend", leads, test, self._draws.warnings, self._context)
 
     def to_frame(self) -> pd.DataFrame:
         """One row an event time: pointwise `lower` and `upper`, and the uniform band."""

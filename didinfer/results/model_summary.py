@@ -14,13 +14,15 @@ from didinfer.data.design import Design
 from didinfer.data.panel import Panel
 from didinfer.data.periods import unknown_order
 from didinfer.data.sample import dropped_note
-from didinfer.errors import DiDError, counted, listing
+from didinfer.errors import DiDError, counted, listing, warn_all
 from didinfer.estimation.estimator import Estimation
 from didinfer.inference.cr2 import CR2
-from didinfer.inference.method import caveats
+from didinfer.inference.method import InferenceMethod, caveats
 from didinfer.inference.reference import StudentT
 from didinfer.reporting import figures, plots
-from didinfer.reporting.summary import Table
+from didinfer.reporting.summary import Summary, Table
+from didinfer.results.context import Context, warning_line
+from didinfer.results.inference import Hypothesis, run_method
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -28,6 +30,40 @@ if TYPE_CHECKING:
 STAGGERED = (
     "The timing is staggered: if effects change over time, the two-way coefficient can mislead."
 )
+
+
+def summarise(
+    estimation: Estimation,
+    context: Context,
+    remarks: tuple[str, ...],
+    method: InferenceMethod,
+    hypothesis: Hypothesis,
+    digits: int | None,
+    baseline: float | None,
+) -> Summary:
+    """Where ``auto`` finds no test, the summary still shows the estimate, and says why."""
+    design, estimate = context.design, estimation.fit.estimate
+    tables = [design_table(design, estimation, context.nobs)]
+    try:
+        result = run_method(method, estimation.fit, hypothesis, context)
+    except DiDError as error:
+        if method.name != "auto":
+            raise
+        shown = figures.number(estimate, figures.decimals_for([estimate], digits))
+        tables.append(Table([[design.treatment, shown]], "lr", ["", "Estimate"]))
+        notes = [f"No test is shown. {error}"]
+    else:
+        tables.append(result._table(digits, baseline))
+        notes = result._table_notes
+        warn_all(result.warnings, result.method)
+    if len(estimation.coefficients) > 1:
+        tables.append(covariate_table(covariate_frame(estimation, hypothesis.alpha), digits))
+    if design.timing == "staggered":
+        notes.append(f"{STAGGERED} See event_study().")
+    notes += [*dropped_notes(design), *remarks, *estimation.notes]
+    return Summary(
+        "Difference in differences", tables, [*map(warning_line, context.warnings), *notes]
+    )
 
 
 def design_table(design: Design, estimation: Estimation, nobs: int) -> Table:

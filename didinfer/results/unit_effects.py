@@ -37,8 +37,6 @@ class UnitEffects(Displayed):
     _effects: ClusterEffects
     _alpha: float
     _context: Context
-    _warnings: tuple[str, ...]
-    _joint_warnings: tuple[str, ...]
 
     @property
     def params(self) -> pd.Series:
@@ -47,7 +45,9 @@ class UnitEffects(Displayed):
         )
 
     def _result(self, weights: Floats, term: str, hypothesis: Hypothesis) -> InferenceResult:
-        warnings = self._warnings + self._joint_warnings * int(np.count_nonzero(weights) > 1)
+        warnings = self._effects.warnings + self._effects.joint_warnings * int(
+            np.count_nonzero(weights) > 1
+        )
         reference = self._effects.combination(weights)
         return InferenceResult(
             self._effects.method, term, warnings, reference, hypothesis, self._context
@@ -92,19 +92,12 @@ class UnitEffects(Displayed):
             described = f"all treated clusters' effects being {constraints}"
             constraints = identity if constraints == "zero" else np.diff(identity, axis=0)
         matrix, values = read_constraints(constraints, names)
-        statistic, df, pvalue, notes = self._effects.joint_test(matrix, values)
-        warnings = self._warnings + self._joint_warnings
-        return WaldTest(
-            self._effects.method,
-            described,
-            len(values),
-            statistic,
-            df,
-            pvalue,
-            tuple(notes),
-            warnings,
-            self._context,
+        effects = self._effects
+        test, warnings = (
+            effects.joint_test(matrix, values),
+            effects.warnings + effects.joint_warnings,
         )
+        return WaldTest(effects.method, described, len(values), test, warnings, self._context)
 
     def to_frame(self) -> pd.DataFrame:
         """One row a treated cluster. P-values are not corrected for their number; see ``mht``."""
@@ -134,13 +127,13 @@ class UnitEffects(Displayed):
         notes = [
             f"Method: {self._effects.method}, on the controls. P-values are for each cluster alone."
         ]
-        warnings = self._warnings
+        warnings = self._effects.warnings
         if len(each) > 1:
             zero, equal = (
                 figures.probability(self.wald_test(name).pvalue) for name in ("zero", "equal")
             )
             notes.append(f"P-value that all effects are zero: {zero}; that all are equal: {equal}.")
-            warnings += self._joint_warnings
+            warnings += self._effects.joint_warnings
         notes += dict.fromkeys(note for result in each for note in result._interval_notes)
         notes = [*map(warning_line, warnings), *notes, *self._effects.notes, *self._context.footer]
         title = f"Effect of {design.treatment} on {design.outcome}, by treated cluster"
@@ -150,5 +143,5 @@ class UnitEffects(Displayed):
         """Each cluster's effect and interval."""
         label = self._context.axis_label(self._alpha)
         return plots.intervals(
-            ax, self.to_frame(), [bool(self._warnings)] * len(self.params), 0.0, label
+            ax, self.to_frame(), [bool(self._effects.warnings)] * len(self.params), 0.0, label
         )

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
+from didinfer.inference.joint import JointTest
 from didinfer.reporting import figures
 from didinfer.reporting.summary import Summary, Table
 from didinfer.results.context import Context, warning_line
@@ -32,16 +33,25 @@ class WaldTest(Displayed):
     method: str
     hypothesis: str
     df_num: int
-    statistic: float
-    df_denom: float | None
-    pvalue: float
-    _remarks: tuple[str, ...]
+    _test: JointTest
     warnings: tuple[str, ...]
     _context: Context
 
     @property
+    def statistic(self) -> float:
+        return self._test.statistic
+
+    @property
+    def df_denom(self) -> float | None:
+        return self._test.df_denom
+
+    @property
+    def pvalue(self) -> float:
+        return self._test.pvalue
+
+    @property
     def notes(self) -> tuple[str, ...]:
-        return (*self.warnings, *self._remarks)
+        return (*self.warnings, *self._test.notes)
 
     def to_frame(self) -> pd.DataFrame:
         row = {name: getattr(self, name) for name in ("statistic", "df_num", "df_denom", "pvalue")}
@@ -56,5 +66,5 @@ class WaldTest(Displayed):
             figures.probability(self.pvalue),
         ]
         table = Table([row], "lrrrr", ["Method", "Statistic", "Constraints", "df", "p-value"])
-        notes = [*map(warning_line, self.warnings), *self._remarks, *self._context.footer]
+        notes = [*map(warning_line, self.warnings), *self._test.notes, *self._context.footer]
         return Summary(f"Test of {self.hypothesis}", [table], notes)
