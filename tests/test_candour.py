@@ -132,3 +132,12 @@ def test_uneven_periods_are_noted():
     frame = make(units=25).assign(year=lambda f: f.t**2)
     for summary in (fit(frame, gls="ar1").summary(), fit(frame).event_study().summary()):
         assert "unevenly spaced" in summary.as_text()
+
+
+def test_auto_takes_the_quick_variant_only_where_the_two_agree():
+    results = fit(make((2, 2), units=1002, years=4), "y ~ d | unit + year", size="n")
+    found = results.infer()
+    assert "variant=controls" in " ".join(found.notes)
+    assert np.ptp(found.conf_int()) == pytest.approx(
+        np.ptp(results.infer("fp", reps=2999).conf_int()), rel=0.06
+    )

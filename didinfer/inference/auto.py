@@ -14,6 +14,8 @@ from didinfer.inference.picks import Seed
 
 MANY_TREATED = 10
 SIZES_VARY = 1.05
+# From here fp's two variants agree, and the bootstrap's interval would take seconds.
+MANY_CONTROLS = 1000
 
 
 def choose(fit: Fit, alpha: float) -> tuple[str, str]:
@@ -77,4 +79,7 @@ class Auto(InferenceMethod):
         notes = [f"auto chose {name}: {reason}"]
         if unused := [option for option in given if option not in known]:
             notes.append(f"{name} has no use for {' and '.join(unused)}.")
-        return get_method(name, **{o: value for o, value in given.items() if o in known}), notes
+        options = {option: value for option, value in given.items() if option in known}
+        if name == "fp" and fit.n_controls >= MANY_CONTROLS and not failures.small_groups(fit):
+            options["variant"] = "controls"
+        return get_method(name, **options), notes
