@@ -10,7 +10,7 @@ from didinfer.data.design import check_treatment
 from didinfer.data.formula import split_formula
 from didinfer.data.grouping import drop_singletons
 from didinfer.data.lazy import as_lazy, read_lazy
-from didinfer.data.role_checks import role_warnings
+from didinfer.data.role_checks import role_notes, role_warnings
 from didinfer.data.roles import Roles
 from didinfer.data.sample import Sample, dropped_note, read_sample
 from didinfer.data.table import Table
@@ -85,18 +85,22 @@ class DiD:
             )
         else:
             cells, dropped = read_lazy(source, terms, roles)
-        # A random effect does not fit a lone row exactly, so such rows still inform.
-        kept = drop_singletons(cells, first_effect=int(effects == "random"))
-        if singletons := len(cells.index) - len(kept.index):
-            dropped["singleton"] = singletons
-        warnings = role_warnings(kept, roles)
+        warnings: list[str] = []
         try:
+            # A random effect does not fit a lone row exactly, so such rows still inform.
+            kept = drop_singletons(cells, first_effect=int(effects == "random"))
+            if singletons := len(cells.index) - len(kept.index):
+                dropped["singleton"] = singletons
+            warnings = role_warnings(kept, roles)
             check_treatment(kept)
             estimation = Estimation(estimator, kept, sample)
         except DiDError as error:
             # The rows that were dropped are often the cause.
             context = [*(text for text in warnings if "swapped" in text), dropped_note(dropped)]
+            if terms.likelier_treatment and "treatment=" in str(error):
+                context.insert(0, f"Try treatment={terms.likelier_treatment!r}.")
             raise DiDError(" ".join([str(error), *context]).strip()) from None
+        notes += role_notes(kept, roles)
         if terms.main_effect in estimation.coefficients:
             warnings.append(
                 f"The treatment is {kept.names[0]}, not {terms.main_effect}: of a product, the "

@@ -141,3 +141,43 @@ def test_auto_takes_the_quick_variant_only_where_the_two_agree():
     assert np.ptp(found.conf_int()) == pytest.approx(
         np.ptp(results.infer("fp", reps=2999).conf_int()), rel=0.06
     )
+
+
+def test_a_formula_without_period_effects(recwarn):
+    frame = make().assign(post=lambda f: f.t >= 3)
+    for terms in ("d + post", "d + C(year)"):
+        fit(frame, f"y ~ {terms} | unit", time="year")
+    assert not recwarn
+    with pytest.warns(DiDWarning, match="Add year to the effects"):
+        fit(frame, "y ~ d + x | unit", time="year")
+    assert "no period effects" in fit(frame, "y ~ d | unit").summary().as_text()
+
+
+def test_an_unbounded_interval_blames_the_draws_if_they_are_the_cause():
+    results = fit(make(units=40))
+    for variant in ("permutation", "controls"):
+        notes = results.infer("conley_taber", variant=variant, reps=10).notes
+        assert any("needs more draws than reps=10" in note for note in notes)
+
+
+def test_a_covariate_without_a_test_is_noted():
+    frame = make(units=30).assign(other=lambda f: (f.unit == 9) & (f.t > 1))
+    text = fit(frame, "y ~ d + x + other | unit + year").summary().as_text()
+    assert "unreliable for other:" in text
+
+
+@pytest.mark.parametrize(
+    ("terms", "options", "message"),
+    [
+        ("ever + post + ever:post", {}, "Try treatment='ever:post'"),
+        ("holed", {}, "missing holed: 66"),
+        ("d", {"cluster": "unit + year"}, "Two-way clustering is not supported"),
+        ("d", {"effects": "random"}, "Use effects='fixed'"),
+    ],
+)
+def test_an_error_names_the_way_out(terms, options, message):
+    frame = make().assign(
+        ever=lambda f: f.unit == 0, post=lambda f: f.t >= 3, holed=lambda f: f.d.where(f.ever)
+    )
+    with pytest.raises(DiDError, match=message):
+        fit(frame, f"y ~ {terms} | unit + year", **options).infer("ct")

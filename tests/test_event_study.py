@@ -94,7 +94,7 @@ def test_few_controls_and_gaps_are_reported():
 @pytest.mark.parametrize(
     ("change", "effects", "message"),
     [
-        (lambda f: f.assign(d=f.d * (f.t < 5)), "unit", "switches off in 0, 1"),
+        (lambda f: f.assign(d=f.d * (f.t < 5)), "unit", "switches off in unit 0, 1"),
         (
             lambda f: f.assign(d=1.0 * (f.t >= 1 + f.unit % 4)),
             "unit",

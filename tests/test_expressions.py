@@ -26,6 +26,7 @@ HOLED = FRAME.assign(x=FRAME.x.mask(FRAME.index % 7 == 0), y=FRAME.y.mask(FRAME.
         ),
         (FRAME, "I(a + b + (a & b))", 1.0 * FRAME.a + FRAME.b + (FRAME.a & FRAME.b)),
         (FRAME, "I(big**3 * (a | b))", FRAME.big.astype(float) ** 3 * (FRAME.a | FRAME.b)),
+        (FRAME.assign(one=FRAME.a.astype(int)), "I(~one):x", ~FRAME.a * FRAME.x),
         (FRAME, "I(x.where(b, 0))", FRAME.x * FRAME.b),
         (FRAME, "center(np.log(x + 1))", np.log((FRAME.x + 1).where(FRAME.x > -1))),
         (FRAME.assign(log=FRAME.n, I=1), "I(log(log))", np.log(FRAME.n)),
@@ -72,6 +73,19 @@ def test_the_callers_series_line_up_by_index():
         ("y^2 ~ d", r"I\(y\*\*2\)"),
         ("y ~ d + x + x^2", r"I\(x\*\*2\)"),
         ("y ~ d + np.abs(x)**2", "not arithmetic"),
+        ("(y - x) ~ d", r"I\(y - x\)"),
+        ("100*y ~ d", r"I\(100\*y\)"),
+        ("y ~ d + (x^2)", r"I\(x\*\*2\)"),
+        ("y ~ d + d:x^2", r"I\(x\*\*2\)"),
+        ("y ~ d + x + x*x", r"I\(x\*x\)"),
+        ("y ~ d + x:x", r"I\(x\*x\)"),
+        ("y ~ d + x/z", r"I\(x/z\)"),
+        ("y ~ d + n/1000", r"I\(n/1000\)"),
+        ("y ~ d + (x - z)", r"I\(x - z\)"),
+        ("y ~ d + x - z", r"I\(x - z\)"),
+        ("y ~ d + I(n^2)", "not a power"),
+        ("y ~ d + I(n > 100 & region)", "each comparison in parentheses"),
+        ("y ~ d + I(~region)", "need true or false"),
         ("y ~ d + lag(x)", "across units"),
         ("y ~ d + I(x.diff())", "across units"),
         ("y ~ d + Q('text')", "numbers as text"),
@@ -97,3 +111,17 @@ def test_a_product_whose_first_factor_could_be_the_treatment_draws_a_warning():
     with pytest.warns(DiDWarning, match="treatment is d:x, not d"):
         fit(FRAME, "y ~ d*x | unit + year")
     assert len(fit(FRAME, "y ~ d + (x + z)^2 | unit + year").params) == 4
+
+
+@pytest.mark.parametrize(
+    ("typed", "plain"),
+    [
+        ("(x + z)^2", "x + z + x:z"),
+        ("x*z + n - z - 1", "x + x:z + n"),
+        ("(x + z):(n + w)", "x:n + x:w + z:n + z:w"),
+        ("C(a)/x", "C(a) + C(a):x"),
+    ],
+)
+def test_a_formulas_own_operators_still_work(typed, plain):
+    found, expected = (fit(FRAME, f"y ~ d + {terms} | unit + year") for terms in (typed, plain))
+    assert_allclose(found.params.sort_index(), expected.params.sort_index())

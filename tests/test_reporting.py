@@ -257,3 +257,18 @@ def test_maketables_shows_results_beside_other_libraries():
     ]
     assert list(table.df.loc[("stats", "Inference")])[:2] == ["fp", "cr2 (unreliable here)"]
     assert r"\toprule" in table.make("tex")
+
+
+def test_columns_on_different_scales_keep_their_digits():
+    large = fit(FRAME.assign(y=FRAME.y * 1e5))
+    text = summary_table([large, RESULTS], ["ct"]).as_text()
+    alone = [summary_table(model, ["ct"]).as_text() for model in (large, RESULTS)]
+    for table in alone:
+        assert re.search(r"\(-?\d[\d.]*, -?[\d.]+\)", table)[0] in text
+    assert f"{RESULTS.params['d']:.2f}"[:-1] in text
+
+
+def test_quotes_open_in_latex():
+    assert (
+        escape.latex("Use 'ct', the '90s' way; it's so") == "Use {`}ct', the {`}90s' way; it's so"
+    )

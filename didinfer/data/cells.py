@@ -110,7 +110,7 @@ class CellIndex:
         if self.periods is None:
             raise DiDError(
                 "This needs periods, and the formula does not say which column holds them. "
-                "Pass time= to from_formula, for example time='year'."
+                "Put it second among the effects, as in '| unit + year', or pass time='year'."
             )
         way_round = "Aggregate to coarser periods, or use method='cluster'."
         limits.check_limit("The number of periods", len(self.periods), limits.PERIODS, way_round)

@@ -94,9 +94,8 @@ def check_treatment(cells: Cells) -> None:
     if not cells.treated.any():
         raise DiDError(
             f"The treatment {name!r} never changes within any {index.clusters.name}, so effects "
-            "for those absorb it. The treatment "
-            "is the first regressor unless treatment= names another, and should be one such as "
-            "treated:post. If it is right, check cluster=."
+            "for those absorb it. The treatment is the first regressor unless treatment= names "
+            "another, and should be one such as treated:post. If it is right, check cluster=."
         )
     if index.n_clusters < 2:
         raise DiDError(f"There are no controls: the data hold a single {index.clusters.name}.")

@@ -39,6 +39,20 @@ def _as_double(value: Any) -> Any:
     return value.astype(float) if whole else value
 
 
+def _as_logical(value: Any) -> Any:
+    """On integers, Python's ``&``, ``|`` and ``~`` work bit by bit."""
+    if isinstance(value, (pd.Series, np.ndarray)) and value.dtype.kind in "iu":
+        if np.isin(value, (0, 1)).all():
+            return value.astype(bool)
+    elif type(value) is not int:
+        return value
+    raise TypeError("&, | and ~ need true or false. Put each comparison in parentheses")
+
+
+def _wrapped(function: str, node: ast.expr) -> ast.expr:
+    return ast.Call(ast.Name(function, ast.Load()), [node], [])
+
+
 def _scale(values: Any, center: Any = True, scale: Any = True, ddof: float = 1) -> Any:
     """formulaic's own turns a whole column to NaN if one value is missing."""
     values = np.asarray(values, dtype=float)
@@ -49,6 +63,8 @@ def _scale(values: Any, center: Any = True, scale: Any = True, ddof: float = 1) 
 
 
 _OURS: dict[str, Any] = {
+    "_as_double": _as_double,
+    "_as_logical": _as_logical,
     "C": lambda values, *args, **options: Categories(values, args, options),
     "center": lambda values: _scale(values, scale=False),
     "scale": _scale,
@@ -87,11 +103,19 @@ class _Rewrite(ast.NodeTransformer):
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
         self.generic_visit(node)
-        if isinstance(node.op, _ARITHMETIC):
-            double = ast.Name("_as_double", ast.Load())
-            node.left, node.right = (
-                ast.Call(double, [side], []) for side in (node.left, node.right)
+        if isinstance(node.op, ast.BitXor):
+            raise DiDError(
+                "Inside I() and other functions, ^ is not a power. Write **, as in x**2."
             )
+        if isinstance(node.op, (*_ARITHMETIC, ast.BitAnd, ast.BitOr)):
+            cast = "_as_double" if isinstance(node.op, _ARITHMETIC) else "_as_logical"
+            node.left, node.right = _wrapped(cast, node.left), _wrapped(cast, node.right)
+        return node
+
+    def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.AST:
+        self.generic_visit(node)
+        if isinstance(node.op, ast.Invert):
+            node.operand = _wrapped("_as_logical", node.operand)
         return node
 
     def visit_Compare(self, node: ast.Compare) -> ast.AST:
@@ -137,7 +161,7 @@ def evaluate_expression(
         name: value for name, value in context.items() if callable(value) or name not in TRANSFORMS
     }
     own = {name: value for name, value in own.items() if value is not TRANSFORMS.get(name)}
-    scope = {**TRANSFORMS, **_OURS, **own, **columns, "_as_double": _as_double}
+    scope = {**TRANSFORMS, **_OURS, **own, **columns}
     try:
         with np.errstate(all="ignore"):
             value = stateful_eval(ast.unparse(tree), scope, {}, {}, ModelSpec(formula=[]))

@@ -7,7 +7,7 @@ import operator
 from itertools import combinations_with_replacement
 from typing import Any
 
-import narwhals as nw
+import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 

@@ -109,6 +109,7 @@ class Panel:
         if lapsed.any():
             raise DiDError(
                 f"{purpose} needs a treatment that stays on, but {self._name!r} switches off in "
-                f"{listing(self.clusters[lapsed])}. Drop the later periods, or use {instead}."
+                f"{self.clusters.name} {listing(self.clusters[lapsed])}. Drop the later periods, "
+                f"or use {instead}."
             )
         return np.where(self.treated, self.on.argmax(axis=1), -1)

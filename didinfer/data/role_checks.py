@@ -7,7 +7,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from didinfer.arrays import Floats, Ints
+from didinfer.arrays import Floats, Ints, representatives
 from didinfer.data.cells import Cells
 from didinfer.data.labels import near_duplicates
 from didinfer.data.periods import calendar_positions, natural_positions
@@ -43,12 +43,36 @@ def role_warnings(cells: Cells, roles: Roles) -> list[str]:
                 f"The time is {roles.time!r} because of its place among the effects, but "
                 f"{others[0]!r} looks more like it. Pass time=."
             )
+    if not roles.default_time and _lacks_period_effects(cells):
+        messages.append(
+            f"Nothing in the formula removes shocks common to a {roles.time}, so the estimate "
+            f"compares before with after. Add {roles.time} to the effects."
+        )
     if cells.treated.all():
         messages.append(
             "There are no controls: the treatment changes in every cluster, so the estimate "
             "compares treated clusters with each other."
         )
     return messages
+
+
+def role_notes(cells: Cells, roles: Roles) -> list[str]:
+    """Without periods, a covariate may stand for them, and there is no telling."""
+    if not roles.default_time or len(cells.index.nested) < len(cells.index.effects):
+        return []
+    return [
+        "The formula has no period effects. In a panel, unless a covariate stands for them, the "
+        "estimate compares before with after."
+    ]
+
+
+def _lacks_period_effects(cells: Cells) -> bool:
+    index = cells.index
+    if index.period is None or len(index.nested) < len(index.effects):
+        return False
+    covariates = cells.means[:, 1:-1]
+    by_period = covariates[representatives(index.period)][index.period]
+    return not np.isclose(by_period, covariates, atol=0).all(axis=0).any()
 
 
 def _is_clock(labels: pd.Index) -> bool:

@@ -71,6 +71,12 @@ class Roles:
 
 
 def parse_cluster(text: str, columns: Collection[str]) -> Grouping:
+    if isinstance(text, (list, tuple)) or (
+        "+" in str(text) and str(text).strip("`") not in columns
+    ):
+        raise DiDError(
+            f"cluster must name one grouping; got {text!r}. Two-way clustering is not supported."
+        )
     grouping = parse_grouping(text, columns)
     if grouping.slopes:
         raise DiDError(f"The cluster {text!r} cannot have a slope. Write a or a^b.")

@@ -10,6 +10,7 @@ from formulaic import Formula
 from formulaic.errors import FormulaicError
 from formulaic.parser.types import Factor, Term
 
+from didinfer.data.arithmetic import check_outcome, check_regressors
 from didinfer.data.formula import split_outside
 from didinfer.errors import DiDError, unknown
 
@@ -30,17 +31,6 @@ def _parse(text: str) -> list[Term]:
     return [term for term in parsed if term.degree]
 
 
-def _refuse_idle_arithmetic(outcome: str, pieces: list[str]) -> None:
-    """In a formula, x^2 is x and y - x is y. Nobody means that."""
-    for piece in (outcome, *pieces):
-        carets = piece.replace("**", "^")
-        base, *powers = split_outside(carets, "^")
-        idle = bool(powers) and _parse(base) == _parse(carets)
-        if idle or (piece is outcome and len(split_outside(piece, "-")) > 1):
-            code = piece.replace("^", "**")
-            raise DiDError(f"In a formula, {piece!r} is not arithmetic. Write I({code}).")
-
-
 @dataclass(frozen=True)
 class Terms:
     """`treatment` is None where the user `requested` one column of a wider term.
@@ -58,9 +48,10 @@ class Terms:
     def parse(
         cls, outcome: str, regressors: str, treatment: str | None, available: Collection[str]
     ) -> Terms:
+        check_outcome(outcome)
+        check_regressors(regressors, _parse)
         outcomes, terms = _parse(outcome), _parse(regressors)
         pieces = [piece for piece in split_outside(regressors, "+") if piece]
-        _refuse_idle_arithmetic(outcome, pieces)
         if len(outcomes) != 1:
             raise DiDError(
                 f"The formula needs exactly one outcome; got {outcome!r}. Put arithmetic in I(...)."
@@ -85,6 +76,12 @@ class Terms:
     def ordered(self) -> list[Term]:
         """The treatment, the covariates as typed, then the outcome."""
         return [*sorted(self.regressors, key=lambda term: term != self.treatment), self.outcome]
+
+    @property
+    def likelier_treatment(self) -> str | None:
+        """A product among the regressors that holds the treatment, as a:b holds a."""
+        own = set(self.treatment.factors) if self.treatment else None
+        return next((term_name(t) for t in self.regressors if own and own < set(t.factors)), None)
 
     @property
     def factors(self) -> list[Factor]:

@@ -44,7 +44,9 @@ class Contrasts:
 
     def __init__(self, cells: Cells, panel: Panel, metric: Metric) -> None:
         index = cells.index
-        if metric.kind == "random" or not index.nested:
+        if metric.kind == "random":
+            raise DiDError("The few-treated methods need a fixed effect. Use effects='fixed'.")
+        if not index.nested:
             raise DiDError(
                 f"The few-treated methods need a fixed effect for each {index.clusters.name} or "
                 "for the units inside it. Absorb one after '|', or use 'cr2' or 'wild'."

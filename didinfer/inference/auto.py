@@ -54,7 +54,8 @@ def choose(fit: Fit, alpha: float) -> tuple[str, str]:
     if assignments < 1 / alpha - 1e-9:
         reason += (
             f" With {counted(fit.n_controls, 'control')}, no method can test at level {alpha:g} "
-            "without assuming normal errors, as 'collapse' does."
+            "unless it assumes normal errors, as 'collapse' does, or has a long stationary pre "
+            "period, as 'andrews' needs."
         )
     return name, reason
 

@@ -34,6 +34,7 @@ class ConleyTaber(Resampled):
     """
 
     name = "ct"
+    aliases = ("conley_taber",)
     assumption = "Clusters independent and alike"
 
     variant: str = "permutation"
@@ -72,7 +73,9 @@ class ConleyTaber(Resampled):
             draws,
             sum_of_picks(lines, actual)[0],
             tails=self.tails,
-            advice=ControlsNeeded("sets" if alike else "orders", len(actual), self.reps),
+            advice=ControlsNeeded(
+                "sets" if alike else "orders", len(actual), self.reps, enumerated
+            ),
             notes=[how_drawn(len(draws) + enumerated, enumerated), *contrasts.notes],
         )
 

@@ -185,5 +185,5 @@ def summed_draws(
 ) -> Draws:
     """Draws that add one control's stand-in from each treated cluster's table."""
     values, how = resample_sums(tables, reps, seed)
-    advice = ControlsNeeded("tuples", len(tables), reps)
+    advice = ControlsNeeded.for_tables(tables, reps)
     return Draws(estimate, values, advice=advice, notes=[how, *notes], **options)

@@ -122,7 +122,7 @@ def event_draws(fit: Fit, changes: Changes, reps: int, seed: Seed) -> EventDraws
     if n < never.sum():
         notes.append(f"Some never-treated clusters lack periods; as few as {n} serve as donors.")
     counts = np.sum([(mass > 0).sum(axis=0) for mass in masses], axis=0)
-    advice = ControlsNeeded("tuples", len(tables), reps)
+    advice = ControlsNeeded.for_tables(tables, reps)
     warnings = tuple(filter(None, [failures.small_groups(fit), failures.stretched_scale(fit)]))
     return EventDraws(
         changes.times,

@@ -48,6 +48,7 @@ class FermanPinto(Resampled):
     """
 
     name = "fp"
+    aliases = ("ferman_pinto",)
     assumption = "Clusters independent, alike up to size"
 
     variant: str = "bootstrap"

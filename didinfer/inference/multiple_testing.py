@@ -48,7 +48,8 @@ def cluster_weights(weights: Any, labels: pd.Index) -> Floats:
         strangers = [label for label in dict(weights) if label not in labels]
         if strangers:
             raise DiDError(
-                f"{listing(strangers)} is not among the treated clusters: {listing(labels)}."
+                f"{listing(map(repr, strangers))} is not among the treated clusters: "
+                f"{listing(map(repr, labels.tolist()))}."
             )
         weights = [dict(weights).get(label, 0.0) for label in labels]
     values = pd.to_numeric(pd.Series(np.ravel(weights)), errors="coerce").to_numpy(dtype=float)

@@ -177,7 +177,7 @@ def how_drawn(count: int, enumerated: bool) -> str:
 
 @dataclass(frozen=True)
 class ControlsNeeded:
-    """Says how many controls give a test enough values to rank.
+    """Says how many controls give a test enough values to rank, or that `reps` is what binds.
 
     `scheme` is how `n_treated` donors are chosen: "tuples" from the controls with replacement, or
     "sets" or "orders" from all clusters without.
@@ -186,8 +186,17 @@ class ControlsNeeded:
     scheme: str
     n_treated: int
     reps: int | None = None
+    enumerated: bool = True
+
+    @classmethod
+    def for_tables(cls, tables: Sequence[Floats], reps: int) -> ControlsNeeded:
+        picks = IndependentPicks(tuple(map(len, tables)), reps, 0)
+        return cls("tuples", len(tables), reps, picks.enumerated)
 
     def __call__(self, values: int) -> str:
+        if not self.enumerated:
+            return f"more draws than reps={self.reps}"
+
         def available(controls: int) -> int:
             if self.scheme == "tuples":
                 return int(controls**self.n_treated + 1)

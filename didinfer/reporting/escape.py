@@ -48,6 +48,7 @@ def _latex_character(character: str) -> str:
 def latex(text: str) -> str:
     if not isinstance(text, Figure):
         escaped = "".join(map(_latex_character, unicodedata.normalize("NFC", one_line(text))))
+        escaped = re.sub(r"(?<![\w'])'(?=[^' ]+'(?![\w']))", "{`}", escaped)
         return re.sub(r"-(?=-)", "-{}", escaped)
     figure = re.sub(r"\*+", lambda stars: f"$^{{{stars[0]}}}$", text)
     for plain, typeset in (

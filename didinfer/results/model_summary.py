@@ -57,7 +57,13 @@ def summarise(
         notes = result._table_notes
         warn_all(result.warnings, result.method)
     if len(estimation.coefficients) > 1:
-        tables.append(covariate_table(covariate_frame(estimation, hypothesis.alpha), digits))
+        covariates = covariate_frame(estimation, hypothesis.alpha)
+        tables.append(covariate_table(covariates, digits))
+        untested = covariates.index[covariates["pvalue"].isna()]
+        if len(untested) > 0 and not estimation.estimator.first_step:
+            notes.append(
+                f"CR2 is undefined or unreliable for {listing(untested)}: no test is shown."
+            )
     if design.timing == "staggered":
         notes.append(f"{STAGGERED} See event_study().")
     notes += [*dropped_notes(design), *remarks, *estimation.notes]

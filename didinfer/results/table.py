@@ -72,7 +72,7 @@ def summary_table(
     comparisons = [
         compare(chosen, model._fit, Hypothesis(alpha=alpha), model._context) for model in fits
     ]
-    decimals = figures.decimals_for([model._fit.estimate for model in fits], digits)
+    decimals = _decimals([model._fit.estimate for model in fits], comparisons, digits)
 
     def label(name: str | None) -> str:
         return str(shown.get(name, name)) if name else ""
@@ -87,9 +87,7 @@ def summary_table(
         [*(d.treatment for d in designs), *(n for c in coefficients for n in c)]
     ):
         values = [found.get(name) for found in coefficients]
-        # A covariate on another scale must not round to nothing.
-        places = decimals if digits is not None else max(decimals, figures.decimals_for(values) - 1)
-        rows.append([label(name), *(figures.number(value, places) for value in values)])
+        rows.append([label(name), *_coefficient_cells(values, decimals, digits)])
     breaks = []
     for name, method in chosen.items():
         breaks.append(len(rows))
@@ -119,7 +117,7 @@ def summary_table(
     key = [f"Parentheses hold {figures.coverage(alpha)} intervals."]
     if baseline is not None:
         key.append(f"Brackets give them as changes from a probability of {baseline:g}.")
-    key += ["* p <= 0.1, ** p <= 0.05, *** p <= 0.01."] * bool(stars)
+    key += ["* p \u2264 0.1, ** p \u2264 0.05, *** p \u2264 0.01."] * bool(stars)
     lines = [*footnotes.lines, " ".join([*key, *common])]
     lines += [STAGGERED] * any(design.timing == "staggered" for design in designs)
     lines += [notes] if isinstance(notes, str) else map(str, notes)
@@ -139,19 +137,46 @@ def _columns(results: Any) -> dict[str, DiDResults]:
     return models
 
 
+def _decimals(
+    estimates: list[float], comparisons: list[Comparison], digits: int | None
+) -> list[int]:
+    """Columns share their decimals, except those on another scale, as logs are beside levels."""
+    own = []
+    for estimate, comparison in zip(estimates, comparisons):
+        ends = [end for result in comparison.results.values() for end in result.conf_int()]
+        own.append(figures.decimals_for([estimate, *ends], digits))
+    decimals = []
+    for mine in own:
+        alike = [value for value, other in zip(estimates, own) if abs(other - mine) <= 1]
+        decimals.append(max(figures.decimals_for(alike, digits), mine - 1))
+    return decimals
+
+
+def _coefficient_cells(
+    values: list[float | None], decimals: list[int], digits: int | None
+) -> list[str]:
+    """A covariate on another scale must not round to nothing."""
+    cells: list[str] = []
+    for value, places in zip(values, decimals):
+        alike = [other for other, theirs in zip(values, decimals) if theirs == places]
+        needed = places if digits is not None else figures.decimals_for(alike) - 1
+        cells.append(figures.number(value, max(places, needed)))
+    return cells
+
+
 def _method_rows(
     name: str,
     method: InferenceMethod,
     title: str,
     comparisons: list[Comparison],
     footnotes: Footnotes,
-    decimals: int,
+    places: list[int],
     stars: bool,
     baseline: float | None,
 ) -> list[list[str]]:
     keys = ("interval", "as a probability", "p-value", "own estimate", "method chosen")
     rows: dict[str, list[str]] = {key: [""] * len(comparisons) for key in keys}
-    for column, comparison in enumerate(comparisons):
+    for column, (comparison, decimals) in enumerate(zip(comparisons, places)):
         if name in comparison.undefined:
             rows["interval"][column] = f"undefined {footnotes.mark([comparison.undefined[name]])}"
             continue
