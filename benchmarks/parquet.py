@@ -10,11 +10,12 @@ import resource
 import sys
 import tempfile
 import time
+import warnings
 from pathlib import Path
 
 import duckdb
 
-from didinfer import DiD
+from didinfer import DiD, DiDWarning
 
 EFFECT = 0.3
 TABLE = f"""
@@ -51,4 +52,5 @@ def main(rows: int) -> None:
 
 
 if __name__ == "__main__":
+    warnings.simplefilter("ignore", DiDWarning)
     main(int(sys.argv[1]))
