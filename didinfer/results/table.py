@@ -117,7 +117,7 @@ def summary_table(
     key = [f"Parentheses hold {figures.coverage(alpha)} intervals."]
     if baseline is not None:
         key.append(f"Brackets give them as changes from a probability of {baseline:g}.")
-    key += ["* p \u2264 0.1, ** p \u2264 0.05, *** p \u2264 0.01."] * bool(stars)
+    key += ["Stars: p at or below 0.1 (*), 0.05 (**) and 0.01 (***)."] * bool(stars)
     lines = [*footnotes.lines, " ".join([*key, *common])]
     lines += [STAGGERED] * any(design.timing == "staggered" for design in designs)
     lines += [notes] if isinstance(notes, str) else map(str, notes)
