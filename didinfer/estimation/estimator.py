@@ -77,8 +77,8 @@ class Estimation:
         if self.collapse is not None and self.collapse.finer:
             raise DiDError(
                 f"The first step's {self.collapse.finer[0].name} effects leave each cluster's "
-                "level "
-                "unknown, so the second step cannot take it as random. Fit without first_step=."
+                "level unknown, so the second step cannot take it as random. Fit without "
+                "first_step=."
             )
 
     @property

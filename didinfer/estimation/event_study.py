@@ -108,9 +108,8 @@ def event_changes(fit: Fit, window: Window) -> Changes:
     if never.sum() < 2:
         raise DiDError(
             f"{_PURPOSE} needs two or more never-treated clusters, and there are "
-            f"{int(never.sum())}. "
-            f"These are treated at some time: {listing(panel.clusters[~never])}. Drop the periods "
-            "in which the last of them are."
+            f"{int(never.sum())}. These are treated at some time: "
+            f"{listing(panel.clusters[~never])}. Drop the periods in which the last of them are."
         )
     if always := int((~never & ~panel.treated).sum()):
         notes.append(f"Left out as always treated: {counted(always, 'cluster')}.")

@@ -85,9 +85,8 @@ def placebo_laws(
     if count >= len(untreated):
         raise DiDError(
             f"Placebo laws fall on the {counted(len(untreated), 'untreated control')}, and "
-            "some must "
-            f"stay controls, so {count} fake treated clusters are too many. Pass a smaller "
-            "n_treated."
+            f"some must stay controls, so {count} fake treated clusters are too many. Pass a "
+            "smaller n_treated."
         )
     cells = fit.cells.take_clusters(untreated)
     periods = cells.index.periods
