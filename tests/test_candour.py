@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from panels import fit, make
 
-from didinfer import DiDError, DiDWarning, get_method
+from didinfer import DiDError, DiDWarning, get_method, simulate
 
 
 @pytest.mark.parametrize(
@@ -181,3 +181,17 @@ def test_an_error_names_the_way_out(terms, options, message):
     )
     with pytest.raises(DiDError, match=message):
         fit(frame, f"y ~ {terms} | unit + year", **options).infer("ct")
+
+
+@pytest.mark.parametrize(
+    ("treated", "controls", "ends", "method"),
+    [
+        (5, 25, (50, 500), "cr2"),
+        (5, 25, (500, 50), "fp"),
+        (5, 50, (50, 500), "fp"),
+        (4, 25, (50, 500), "fp"),
+    ],
+)
+def test_auto_with_small_treated_clusters_and_few_controls(treated, controls, ends, method):
+    frame = simulate.panel(treated, controls, sizes=np.geomspace(*ends, treated + controls))
+    assert fit(frame, "y ~ treat | unit + period", size="size").infer(reps=99).method == method

@@ -14,6 +14,8 @@ from didinfer.inference.picks import Seed
 
 MANY_TREATED = 10
 SIZES_VARY = 1.05
+# Below this, fp rejects up to 8% of the time if the treated are the small clusters.
+FEW_CONTROLS = 30
 # From here fp's two variants agree, and the bootstrap's interval would take seconds.
 MANY_CONTROLS = 1000
 
@@ -38,6 +40,8 @@ def choose(fit: Fit, alpha: float) -> tuple[str, str]:
         ) from error
     if sandwich_holds and failures.covariates_overlap(fit):
         return "cr2", f"it holds its size with {treated}, and allows for covariates like the law."
+    if sandwich_holds and fit.n_controls < FEW_CONTROLS and failures.small_treated(fit):
+        return "cr2", f"it holds its size with {treated}, which are too small for fp to scale well."
     size = fit.panel.cluster_size
     few = f"there {'is' if fit.n_treated == 1 else 'are'} only {treated}"
     if fit.n_treated >= MANY_TREATED:
@@ -64,7 +68,7 @@ def choose(fit: Fit, alpha: float) -> tuple[str, str]:
 class Auto(InferenceMethod):
     """``cr2`` with ten or more treated clusters; otherwise ``fp`` if sizes vary, and ``ct`` if not.
 
-    The options go to the chosen method, if it has them.
+    docs/choosing.md gives the exceptions. The options go to the chosen method, if it has them.
     """
 
     name = "auto"
