@@ -64,8 +64,7 @@ def _copulas(fit: Fit, alpha: float, rng: np.random.Generator) -> pd.DataFrame:
     rows = {}
     for method, own in tests:
         errors = own.contrasts.by_kind(own.resid)
-        tables = control_scale(own, errors).treated_draws(own.contrasts, errors)
-        tables = [share * table for share, table in zip(own.contrasts.share, tables)]
+        tables = control_scale(own, errors).weighted_draws(own.contrasts, errors)
         magnitudes = build_reference(method, fit).magnitudes(0.0)  # type: ignore[attr-defined]
         try:
             cap = np.inf if own is fit else float(np.mean(magnitudes**2))
@@ -91,7 +90,8 @@ def run_checks(
     skipped: dict[str, str] = {}
 
     def quantiles(rng: np.random.Generator) -> pd.DataFrame:
-        v = _variance(fit)
+        if (v := found.get("variance")) is None:
+            raise DiDError(skipped["variance"])
         return quantile_check(v.size, v.errors, v.errors / np.sqrt(v.a + v.b / v.size), reps, rng)
 
     def shocks(rng: np.random.Generator) -> float:

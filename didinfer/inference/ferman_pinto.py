@@ -66,9 +66,7 @@ class FermanPinto(Resampled):
             return _Bootstrap(self, fit)
         errors = contrasts.by_kind(fit.resid)
         scale = control_scale(fit, errors, self.variance_model)
-        tables = [
-            s * table for s, table in zip(contrasts.share, scale.treated_draws(contrasts, errors))
-        ]
+        tables = scale.weighted_draws(contrasts, errors)
         notes = [*scale.notes, *contrasts.notes]
         return summed_draws(
             fit.estimate,

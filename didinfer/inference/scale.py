@@ -45,6 +45,11 @@ class Scale:
         xi = self.standardised(errors, contrasts.donors)
         return [self.h[kind, j] * xi[kind] for kind, j in zip(contrasts.kind, contrasts.treated)]
 
+    def weighted_draws(self, contrasts: Contrasts, errors: Floats) -> list[Floats]:
+        """`treated_draws`, each times its cluster's share of the estimate."""
+        tables = self.treated_draws(contrasts, errors)
+        return [share * table for share, table in zip(contrasts.share, tables)]
+
     @property
     def details(self) -> dict[str, Any]:
         only = self.coefficients[0] if len(self.coefficients) == 1 else {}

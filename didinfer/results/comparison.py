@@ -54,6 +54,10 @@ class Comparison(Displayed):
             note=[(notes | self.undefined)[label] for label in frame.index],
         )
 
+    @property
+    def _ends(self) -> list[float]:
+        return [end for result in self.results.values() for end in result.conf_int()]
+
     def _has_own_estimate(self, label: str) -> bool:
         result = self.results[label]
         return abs(result.estimate - self._estimate) > 1e-8 * result._reference.scale
@@ -67,7 +71,7 @@ class Comparison(Displayed):
         return [*notes, *result._remarks]
 
     def summary(self, *, digits: int | None = None) -> Summary:
-        ends = [end for result in self.results.values() for end in result.conf_int()]
+        ends = self._ends
         decimals, footnotes = figures.decimals_for([self._estimate, *ends], digits), Footnotes()
         rows = [
             [

@@ -9,6 +9,10 @@ from didinfer.errors import counted
 from didinfer.reporting.figures import coverage
 
 
+def time_label(design: Design) -> str:
+    return f"{design.time} ({counted(design.n_periods, 'period')})" if design.time else "none"
+
+
 @dataclass(frozen=True)
 class Context:
     """The design, the first step's model if there was one, and the warnings raised by the fit."""
@@ -21,7 +25,7 @@ class Context:
     @property
     def roles(self) -> str:
         design = self.design
-        time = f"{design.time} ({counted(design.n_periods, 'period')})" if design.time else "none"
+        time = time_label(design)
         return (
             f"Outcome: {design.outcome}. Treatment: {design.treatment}. Cluster: {design.cluster} "
             f"({design.n_treated:,} treated, {counted(design.n_controls, 'control')}). Time: "

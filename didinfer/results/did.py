@@ -349,10 +349,13 @@ class DiDResults(Displayed, Tabled):
     def _automatic(self) -> InferenceResult:
         return self.infer()
 
-    def _coefficient_rows(self) -> tuple[pd.DataFrame, str]:
-        effect, method = self._automatic._coefficient_rows()
+    def _coefficient_rows(self) -> pd.DataFrame:
+        effect = self._automatic._coefficient_rows()
         covariates = model_summary.covariate_frame(self._estimation, 0.05)
-        return pd.concat([effect, covariates]) if len(covariates) else effect, method
+        return pd.concat([effect, covariates]) if len(covariates) else effect
+
+    def _method_label(self) -> str:
+        return self._automatic._method_label()
 
     def __repr__(self) -> str:
         design = self._context.design

@@ -180,10 +180,12 @@ class InferenceResult(Displayed, Tabled):
         index = pd.Index([self.method], name="method")
         return pd.DataFrame([row | {"lower": lower, "upper": upper}], index=index, dtype=float)
 
-    def _coefficient_rows(self) -> tuple[pd.DataFrame, str]:
+    def _coefficient_rows(self) -> pd.DataFrame:
         lower, upper = self.conf_int(0.05)
-        frame = self.to_frame().assign(lower=lower, upper=upper).set_axis([self.term])
-        return frame, self.method + " (unreliable here)" * bool(self.warnings)
+        return self.to_frame().assign(lower=lower, upper=upper).set_axis([self.term])
+
+    def _method_label(self) -> str:
+        return self.method + " (unreliable here)" * bool(self.warnings)
 
     def _table(self, digits: int | None, baseline: float | None) -> Table:
         decimals = figures.decimals_for([self.estimate, self.std_error], digits)

@@ -25,19 +25,23 @@ class Tabled(ABC):
     _context: Context
 
     @abstractmethod
-    def _coefficient_rows(self) -> tuple[pd.DataFrame, str]:
-        """A row for each coefficient, with 95% intervals; and the name of the method."""
+    def _coefficient_rows(self) -> pd.DataFrame:
+        """A row for each coefficient, with 95% intervals."""
+
+    @abstractmethod
+    def _method_label(self) -> str:
+        """The name of the method, marked if it is known to fail."""
 
     @property
     def __maketables_coef_table__(self) -> pd.DataFrame:
-        frame = self._coefficient_rows()[0]
+        frame = self._coefficient_rows()
         frame = frame.assign(statistic=frame["estimate"] / frame["std_error"])
         return frame[list(_COLUMNS)].rename(columns=_COLUMNS).rename_axis("Coefficient")
 
     def __maketables_stat__(self, key: str) -> Any:
         design = self._context.design
         if key == "se_type":
-            return self._coefficient_rows()[1]
+            return self._method_label()
         return {
             "N": self._context.nobs,
             "n_clusters": design.n_clusters,
@@ -63,6 +67,6 @@ class Tabled(ABC):
     @property
     def __maketables_vcov_info__(self) -> dict[str, Any]:
         return {
-            "vcov_type": self._coefficient_rows()[1],
+            "vcov_type": self._method_label(),
             "clustervar": [self._context.design.cluster],
         }

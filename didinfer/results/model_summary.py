@@ -21,7 +21,7 @@ from didinfer.inference.method import InferenceMethod, caveats
 from didinfer.inference.reference import StudentT
 from didinfer.reporting import figures, plots
 from didinfer.reporting.summary import Summary, Table
-from didinfer.results.context import Context, warning_line
+from didinfer.results.context import Context, time_label, warning_line
 from didinfer.results.inference import Hypothesis, run_method
 
 if TYPE_CHECKING:
@@ -73,7 +73,6 @@ def summarise(
 
 
 def design_table(design: Design, estimation: Estimation, nobs: int) -> Table:
-    time = f"{design.time} ({counted(design.n_periods, 'period')})" if design.time else "none"
     treated = f"{design.n_treated:,}: {listing(design.treated)}"
     fitted = ", ".join(
         f"{name.replace('_', ' ')} {value:.3g}"
@@ -87,7 +86,7 @@ def design_table(design: Design, estimation: Estimation, nobs: int) -> Table:
             + (f" ({design.timing} timing)" if design.timing and design.n_treated > 1 else ""),
         ],
         ["Cluster", f"{design.cluster} ({counted(design.n_clusters, 'cluster')})"],
-        ["Time", time],
+        ["Time", time_label(design)],
         ["Treated clusters", treated],
         ["Control clusters", f"{design.n_controls:,}"],
         ["Effects", " + ".join(design.effects)],

@@ -141,10 +141,7 @@ def _decimals(
     estimates: list[float], comparisons: list[Comparison], digits: int | None
 ) -> list[int]:
     """Columns share their decimals, except those on another scale, as logs are beside levels."""
-    own = []
-    for estimate, comparison in zip(estimates, comparisons):
-        ends = [end for result in comparison.results.values() for end in result.conf_int()]
-        own.append(figures.decimals_for([estimate, *ends], digits))
+    own = [figures.decimals_for([e, *c._ends], digits) for e, c in zip(estimates, comparisons)]
     decimals = []
     for mine in own:
         alike = [value for value, other in zip(estimates, own) if abs(other - mine) <= 1]
