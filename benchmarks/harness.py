@@ -17,8 +17,8 @@ from tabulate import tabulate
 from tqdm import tqdm
 
 from didinfer import DiD, DiDError, Fit, InferenceMethod
-from didinfer.estimation.estimator import Estimator
 from didinfer.estimation.metric import Metric
+from didinfer.estimators.estimator import Estimator
 from didinfer.inference.method import build_reference
 
 ROOT = Path(__file__).resolve().parent.parent

@@ -3,15 +3,15 @@
 Only the names listed here are public. The subpackages are internal.
 """
 
+from didinfer import methods as _methods  # noqa: F401
 from didinfer import simulate
 from didinfer.errors import DiDError, DiDWarning
 from didinfer.estimation.fit import Fit
-from didinfer.estimation.gls import GLS
-from didinfer.inference import builtin as _builtin  # noqa: F401
+from didinfer.estimators.gls import GLS
 from didinfer.inference.draws import Draws
-from didinfer.inference.lookup import available_methods, get_method
 from didinfer.inference.method import Covariance, InferenceMethod
 from didinfer.inference.reference import Reference
+from didinfer.inference.registry import available_methods, get_method
 from didinfer.model import DiD
 from didinfer.results.did import DiDResults
 from didinfer.results.inference import InferenceResult

@@ -6,18 +6,18 @@ from typing import Any
 
 from formulaic.utils.context import capture_context
 
-from didinfer.data.design import check_treatment
-from didinfer.data.formula import split_formula
-from didinfer.data.grouping import drop_singletons
+from didinfer.cells.checks import role_notes, role_warnings
+from didinfer.cells.design import check_treatment
+from didinfer.cells.grouping import drop_singletons
 from didinfer.data.lazy import as_lazy, read_lazy
-from didinfer.data.role_checks import role_notes, role_warnings
 from didinfer.data.roles import Roles
 from didinfer.data.sample import Sample, dropped_note, read_sample
 from didinfer.data.table import Table
-from didinfer.data.terms import Terms
 from didinfer.errors import DiDError, listing, warn
-from didinfer.estimation.estimator import Estimation, Estimator
-from didinfer.estimation.gls import GLS
+from didinfer.estimators.estimator import Estimation, Estimator
+from didinfer.estimators.gls import GLS
+from didinfer.formula.terms import Terms
+from didinfer.formula.text import split_formula
 from didinfer.results.did import DiDResults
 
 

@@ -8,13 +8,13 @@ from __future__ import annotations
 import dataclasses
 from typing import Any
 
-from didinfer.data.cells import CellIndex, Cells
-from didinfer.data.effects import Effect
+from didinfer.cells.cells import CellIndex, Cells
+from didinfer.cells.effects import Effect
 from didinfer.data.sample import Sample
 from didinfer.data.table import Table
 from didinfer.errors import DiDError
-from didinfer.estimation.estimator import Estimation, Estimator
-from didinfer.estimation.gls import GLS
+from didinfer.estimators.estimator import Estimation, Estimator
+from didinfer.estimators.gls import GLS
 
 VERSION = 1
 

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from panels import fit, make
 
 from didinfer import DiD, DiDError, get_method, simulate
-from didinfer.simulation.laws import placebo_laws
+from didinfer.audit.laws import placebo_laws
 
 FRAME = make((2, 4), units=24, rows=(1, 3), holes=0.05)
 PANEL = "y ~ treat | unit + period"

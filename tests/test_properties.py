@@ -9,7 +9,7 @@ from panels import fit, make
 
 from didinfer import Draws, available_methods
 from didinfer.inference.draws import LinearDraws
-from didinfer.inference.lookup import option_names
+from didinfer.inference.registry import option_names
 
 OPTIONS = {
     "conley": {"coordinates": ["east", "north"], "cutoff": 1.5},

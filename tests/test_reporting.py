@@ -14,7 +14,7 @@ from matplotlib import colors, pyplot
 from panels import FORMULA, fit, make
 
 from didinfer import DiDError, get_method, summary_table
-from didinfer.reporting import escape, figures
+from didinfer.reporting import escape, numerals
 
 ODD = r"[a_b] 5% & $x$ #1 {c} \d <script> f|g é ñ *~^"
 FRAME = make((3, 3), units=25, rows=(2, 4))
@@ -117,7 +117,7 @@ def test_latex_uses_booktabs_and_real_minus_signs(summaries):
         rule in latex for rule in (r"\toprule", r"\midrule", r"\bottomrule", r"\label{tab:main}")
     )
     assert r"\hline" not in latex
-    assert escape.latex(figures.pair(-np.inf, -0.5, 2)) == r"($-\infty$, $-$0.50)"
+    assert escape.latex(numerals.pair(-np.inf, -0.5, 2)) == r"($-\infty$, $-$0.50)"
     assert escape.latex("-inf \u03b1\nx") == r"-inf $\alpha$ x"
 
 
@@ -183,7 +183,7 @@ def test_bad_table_requests(options):
     ],
 )
 def test_numbers_keep_three_digits(value, shown):
-    assert figures.number(value, figures.decimals_for([value])) == shown
+    assert numerals.number(value, numerals.decimals_for([value])) == shown
 
 
 def test_compare_marks_failing_methods_and_lists_undefined_ones():

@@ -5,10 +5,10 @@ import pytest
 
 from benchmarks.harness import Refitter, rejections
 from didinfer import GLS, DiD, get_method, simulate
-from didinfer.estimation.estimator import Estimator
-from didinfer.estimation.event_study import event_changes
-from didinfer.inference.event_bands import event_draws
-from didinfer.inference.lookup import option_names
+from didinfer.estimators.changes import event_changes
+from didinfer.estimators.estimator import Estimator
+from didinfer.inference.registry import option_names
+from didinfer.studies.event_bands import event_draws
 
 FORMULA = "y ~ treat | unit + period"
 

@@ -11,7 +11,7 @@ import pandas as pd
 from benchmarks.harness import Refitter, in_parallel, markdown, read_data, rejections
 from benchmarks.replication.compare import beside, runs
 from didinfer import GLS, get_method, simulate
-from didinfer.estimation.estimator import Estimator
+from didinfer.estimators.estimator import Estimator
 
 EFFECT = 0.02
 PROCESSES: dict[str, dict[str, Any]] = {

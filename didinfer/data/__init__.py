@@ -1,3 +1,4 @@
-"""From a formula and a frame to cells. Internal."""
+"""From any frame to checked columns: numbers, labels, periods, dropped rows and roles.
 
-__all__: list[str] = []
+Nothing else reads the user's frame.
+"""

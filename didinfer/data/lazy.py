@@ -12,16 +12,16 @@ import numpy as np
 import pandas as pd
 
 from didinfer.arrays import Floats, group_sum
-from didinfer.data.cells import Cells
-from didinfer.data.grouping import Keys
+from didinfer.cells.cells import Cells
+from didinfer.cells.grouping import Keys
+from didinfer.cells.sums import RawSums, centre, weight_powers
 from didinfer.data.labels import code_labels
 from didinfer.data.numeric import check_sizes, check_weights, infinite_values
 from didinfer.data.roles import Roles
 from didinfer.data.sample import no_rows
-from didinfer.data.sums import RawSums, centre, weight_powers
 from didinfer.data.table import to_series
-from didinfer.data.terms import Terms, is_column, term_name
 from didinfer.errors import DiDError
+from didinfer.formula.terms import Terms, is_column, term_name
 
 
 def as_lazy(data: Any) -> nw.LazyFrame[Any] | None:

@@ -18,8 +18,8 @@ from didinfer.data.expressions import Categories, evaluate_expression
 from didinfer.data.labels import code_labels
 from didinfer.data.numeric import as_numbers, refuse_disguised_numbers, require_numbers
 from didinfer.data.table import Table
-from didinfer.data.terms import Terms, is_column, term_name
 from didinfer.errors import DiDError, listing, unknown
+from didinfer.formula.terms import Terms, is_column, term_name
 
 _MEANS_OFF = re.compile(r"pre\b|before|un|no\b|non|not\b|never|control|off\b|false", re.I)
 

@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Collection
 from dataclasses import dataclass
 
-from didinfer.data.formula import Grouping, column_name, parse_grouping
 from didinfer.errors import DiDError
+from didinfer.formula.text import Grouping, column_name, parse_grouping
 
 
 @dataclass(frozen=True)

@@ -10,16 +10,16 @@ import numpy as np
 import pandas as pd
 
 from didinfer.arrays import Bools, Floats, Ints
-from didinfer.data.cells import Cells
-from didinfer.data.grouping import Keys
+from didinfer.cells.cells import Cells
+from didinfer.cells.grouping import Keys
+from didinfer.cells.sums import centre, sum_rows
 from didinfer.data.labels import code_labels
 from didinfer.data.numeric import check_finite, check_sizes, check_weights, require_numbers
 from didinfer.data.regressors import design_columns, read_factors
 from didinfer.data.roles import Roles
-from didinfer.data.sums import centre, sum_rows
 from didinfer.data.table import Table
-from didinfer.data.terms import Terms
 from didinfer.errors import DiDError, counted
+from didinfer.formula.terms import Terms
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,3 +1,4 @@
-"""From cells to a fit. Internal."""
+"""What every estimator is made of: absorption, least squares, contrasts, and the `Fit`.
 
-__all__: list[str] = []
+A line here touches cells.
+"""

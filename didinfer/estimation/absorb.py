@@ -11,7 +11,7 @@ from scipy import sparse
 from scipy.sparse.linalg import lsmr
 
 from didinfer.arrays import Floats, ratio
-from didinfer.data.effects import Effect, effect_matrix
+from didinfer.cells.effects import Effect, effect_matrix
 from didinfer.errors import DiDError
 
 _PASSES = 4

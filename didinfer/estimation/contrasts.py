@@ -8,8 +8,8 @@ import numpy as np
 
 from didinfer import limits
 from didinfer.arrays import Bools, Floats, Ints, constant_within, freeze, ratio
-from didinfer.data.cells import Cells
-from didinfer.data.panel import Panel
+from didinfer.cells.cells import Cells
+from didinfer.cells.panel import Panel
 from didinfer.errors import DiDError, counted, listing
 from didinfer.estimation.absorb import absorb
 from didinfer.estimation.layout import Layout

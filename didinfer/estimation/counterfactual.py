@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from didinfer.arrays import Bools, Floats
-from didinfer.data.cells import CellIndex
-from didinfer.data.effects import effects_rank
+from didinfer.cells.cells import CellIndex
+from didinfer.cells.effects import effects_rank
 from didinfer.errors import DiDError, listing
 from didinfer.estimation.absorb import absorb, fitted_effects
 

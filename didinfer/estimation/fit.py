@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 
 from didinfer.arrays import Floats
-from didinfer.data.cells import Cells
-from didinfer.data.panel import Panel
-from didinfer.data.rows import cluster_columns
+from didinfer.cells.cells import Cells
+from didinfer.cells.panel import Panel
+from didinfer.cells.rows import cluster_columns
 from didinfer.data.sample import Sample, require_rows
 from didinfer.errors import DiDError, unknown
 from didinfer.estimation.contrasts import Contrasts

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from didinfer.arrays import Floats, gram_root, qr_triangle
-from didinfer.data.cells import Cells
+from didinfer.cells.cells import Cells
 from didinfer.data.sample import Sample
 from didinfer.errors import DiDError, listing
 from didinfer.estimation.fit import Fit

@@ -1,3 +1,4 @@
-"""From a fit to p-values and intervals. Internal."""
+"""The door for every method: `InferenceMethod`, the registry, draws, inversion and joint tests.
 
-__all__: list[str] = []
+No method lives here, and a line here touches only a `Fit`.
+"""

@@ -1,3 +1,1 @@
-"""Tables and plots. Internal."""
-
-__all__: list[str] = []
+"""Text, LaTeX, HTML and plots, from plain values. It knows nothing of models."""

@@ -6,7 +6,7 @@ import html
 import re
 import unicodedata
 
-from didinfer.reporting.figures import Figure
+from didinfer.reporting.numerals import Numeral
 
 _LATEX = {
     **{character: "\\" + character for character in "&%$#_{}"},
@@ -46,7 +46,7 @@ def _latex_character(character: str) -> str:
 
 
 def latex(text: str) -> str:
-    if not isinstance(text, Figure):
+    if not isinstance(text, Numeral):
         escaped = "".join(map(_latex_character, unicodedata.normalize("NFC", one_line(text))))
         escaped = re.sub(r"(?<![\w'])'(?=[^' ]+'(?![\w']))", "{`}", escaped)
         return re.sub(r"-(?=-)", "-{}", escaped)

@@ -1,3 +1,1 @@
-"""The objects that users hold: thin fronts over the other stages. Internal."""
-
-__all__: list[str] = []
+"""The objects that users hold, and their stored form: thin fronts over the other stages."""

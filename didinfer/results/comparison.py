@@ -11,7 +11,7 @@ import pandas as pd
 from didinfer.errors import DiDError
 from didinfer.estimation.fit import Fit
 from didinfer.inference.method import InferenceMethod
-from didinfer.reporting import figures, plots
+from didinfer.reporting import numerals, plots
 from didinfer.reporting.summary import Footnotes, Summary, Table
 from didinfer.results.context import Context, warning_line
 from didinfer.results.displayed import Displayed
@@ -72,13 +72,13 @@ class Comparison(Displayed):
 
     def summary(self, *, digits: int | None = None) -> Summary:
         ends = self._ends
-        decimals, footnotes = figures.decimals_for([self._estimate, *ends], digits), Footnotes()
+        decimals, footnotes = numerals.decimals_for([self._estimate, *ends], digits), Footnotes()
         rows = [
             [
                 f"{label} {footnotes.mark(self._footnotes(label))}".strip(),
-                figures.number(result.estimate, decimals),
-                figures.probability(result.pvalue),
-                figures.pair(*result.conf_int(), decimals),
+                numerals.number(result.estimate, decimals),
+                numerals.probability(result.pvalue),
+                numerals.pair(*result.conf_int(), decimals),
                 "unreliable" if result.warnings else "",
                 self._assumptions[label],
             ]
@@ -88,7 +88,7 @@ class Comparison(Displayed):
             "Method",
             "Estimate",
             "p-value",
-            f"{figures.coverage(self._hypothesis.alpha)} interval",
+            f"{numerals.coverage(self._hypothesis.alpha)} interval",
             "Here",
             "Assumes",
         ]

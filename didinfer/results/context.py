@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from didinfer.data.design import Design
+from didinfer.cells.design import Design
 from didinfer.errors import counted
-from didinfer.reporting.figures import coverage
+from didinfer.reporting.numerals import coverage
 
 
 def time_label(design: Design) -> str:

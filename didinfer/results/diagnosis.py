@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from didinfer.diagnostics.findings import VarianceFit, run_checks
+from didinfer.audit.findings import VarianceFit, run_checks
 from didinfer.errors import DiDError, counted
 from didinfer.estimation.fit import Fit
-from didinfer.inference.auto import choose
-from didinfer.inference.lookup import get_method
 from didinfer.inference.method import caveats
-from didinfer.reporting import figures, plots
+from didinfer.inference.registry import get_method
+from didinfer.methods.auto import choose
+from didinfer.reporting import numerals, plots
 from didinfer.reporting.summary import Summary, Table
 from didinfer.results.context import Context, warning_line
 from didinfer.results.displayed import Displayed
@@ -119,7 +119,7 @@ class Diagnosis(Displayed):
             )
         if self.quantile_check is not None:
             raw, rescaled = (
-                " and ".join(map(figures.probability, self.quantile_check.loc[k, "pvalue"]))
+                " and ".join(map(numerals.probability, self.quantile_check.loc[k, "pvalue"]))
                 for k in ("raw", "rescaled")
             )
             said["quantile_check"] = (
@@ -134,7 +134,7 @@ class Diagnosis(Displayed):
             )
         if self.shared_shocks is not None:
             said["shared_shocks"] = (
-                f"P-value that the groups share none: {figures.probability(self.shared_shocks)}."
+                f"P-value that the groups share none: {numerals.probability(self.shared_shocks)}."
             )
         return {
             title: said.get(name) or f"Not run: {self.skipped[name]}"

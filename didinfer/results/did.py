@@ -14,19 +14,19 @@ import pandas as pd
 
 from didinfer import storage
 from didinfer.arrays import Floats
-from didinfer.data.design import Design, describe
+from didinfer.audit.laws import placebo_laws
+from didinfer.audit.trials import run_trials
+from didinfer.cells.design import Design, describe
 from didinfer.errors import DiDError, counted, warn_all
-from didinfer.estimation.estimator import Estimation
-from didinfer.estimation.event_study import Window, event_changes
 from didinfer.estimation.fit import Fit
-from didinfer.estimation.hausman import with_deviations
+from didinfer.estimators.changes import Window, event_changes
+from didinfer.estimators.estimator import Estimation
+from didinfer.estimators.hausman import with_deviations
 from didinfer.inference.constraints import read_constraints
-from didinfer.inference.event_bands import event_draws
 from didinfer.inference.joint import JointTest
-from didinfer.inference.lookup import get_method, with_shared_options
 from didinfer.inference.method import InferenceMethod, caveats
 from didinfer.inference.picks import Seed, check_reps, integer_seed
-from didinfer.inference.unit_effects import cluster_effects
+from didinfer.inference.registry import get_method, with_shared_options
 from didinfer.reporting.summary import Summary
 from didinfer.results import model_summary
 from didinfer.results.comparison import Comparison, compare
@@ -39,8 +39,8 @@ from didinfer.results.maketables import Tabled
 from didinfer.results.placebo import Placebo, describe_laws, effect_grid
 from didinfer.results.unit_effects import UnitEffects
 from didinfer.results.wald import WaldTest
-from didinfer.simulation.laws import placebo_laws
-from didinfer.simulation.trials import run_trials
+from didinfer.studies.cluster_effects import cluster_effects
+from didinfer.studies.event_bands import event_draws
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -9,13 +9,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from didinfer.inference.event_bands import EventDraws
-from didinfer.reporting import figures, plots
+from didinfer.reporting import numerals, plots
 from didinfer.reporting.summary import Summary, Table
 from didinfer.results.context import Context
 from didinfer.results.displayed import Displayed
 from didinfer.results.inference import Hypothesis, InferenceResult
 from didinfer.results.wald import WaldTest
+from didinfer.studies.event_bands import EventDraws
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -74,23 +74,23 @@ class EventStudy(Displayed):
         )
 
     def summary(self, *, digits: int | None = None) -> Summary:
-        frame, overall, level = self.to_frame(), self.overall, figures.coverage(self._alpha)
-        decimals = figures.decimals_for(
+        frame, overall, level = self.to_frame(), self.overall, numerals.coverage(self._alpha)
+        decimals = numerals.decimals_for(
             frame[["estimate", "lower", "upper"]].to_numpy().ravel(), digits
         )
         rows: list[list[str]] = [
             [
-                figures.count(row.Index),
-                figures.number(row.estimate, decimals),
-                figures.probability(row.pvalue),
-                figures.pair(row.lower, row.upper, decimals),
-                figures.pair(row.band_lower, row.band_upper, decimals),
-                figures.count(row.n_treated),
+                numerals.count(row.Index),
+                numerals.number(row.estimate, decimals),
+                numerals.probability(row.pvalue),
+                numerals.pair(row.lower, row.upper, decimals),
+                numerals.pair(row.band_lower, row.band_upper, decimals),
+                numerals.count(row.n_treated),
             ]
             for row in frame.itertuples()
         ]
-        numbers = figures.number(overall.estimate, decimals), figures.probability(overall.pvalue)
-        rows.append(["Overall", *numbers, figures.pair(*overall.conf_int(), decimals), "", ""])
+        numbers = numerals.number(overall.estimate, decimals), numerals.probability(overall.pvalue)
+        rows.append(["Overall", *numbers, numerals.pair(*overall.conf_int(), decimals), "", ""])
         headers = [
             "Event time",
             "Estimate",
@@ -104,7 +104,7 @@ class EventStudy(Displayed):
             "assume that clusters are independent, and alike up to size."
         ]
         if frame.index[0] < 0:
-            notes.append(f"P-value of no pre-trend: {figures.probability(self.pretrend.pvalue)}.")
+            notes.append(f"P-value of no pre-trend: {numerals.probability(self.pretrend.pvalue)}.")
         design = self._context.design
         return Summary(
             f"Event study of {design.treatment} on {design.outcome}",
@@ -114,5 +114,5 @@ class EventStudy(Displayed):
 
     def plot(self, ax: Axes | None = None) -> Axes:
         """The effects with pointwise intervals and the uniform band."""
-        level, outcome = figures.coverage(self._alpha), self._context.design.outcome
+        level, outcome = numerals.coverage(self._alpha), self._context.design.outcome
         return plots.event_study(ax, self.to_frame(), level, outcome)

@@ -14,12 +14,12 @@ from scipy import stats
 
 from didinfer.arrays import Floats
 from didinfer.errors import DiDError, check_choice, check_number
-from didinfer.estimation.binary import LINKS
 from didinfer.estimation.fit import Fit
-from didinfer.inference.lookup import changed_options
+from didinfer.estimators.binary import LINKS
 from didinfer.inference.method import InferenceMethod, build_reference, caveats
 from didinfer.inference.reference import ALTERNATIVES, Interval, Reference, StudentT
-from didinfer.reporting import figures, plots
+from didinfer.inference.registry import changed_options
+from didinfer.reporting import numerals, plots
 from didinfer.reporting.summary import Summary, Table
 from didinfer.results.context import Context, warning_line
 from didinfer.results.displayed import Displayed
@@ -188,31 +188,31 @@ class InferenceResult(Displayed, Tabled):
         return self.method + " (unreliable here)" * bool(self.warnings)
 
     def _table(self, digits: int | None, baseline: float | None) -> Table:
-        decimals = figures.decimals_for([self.estimate, self.std_error], digits)
+        decimals = numerals.decimals_for([self.estimate, self.std_error], digits)
         if digits is None and max(map(abs, self.conf_int())) > 100 * abs(self.estimate):
-            decimals = figures.decimals_for([self.estimate, *self.conf_int()])
+            decimals = numerals.decimals_for([self.estimate, *self.conf_int()])
         cells = {
             "": self.term,
             "Method": self.method,
-            "Estimate": figures.number(self.estimate, decimals),
-            "Std. error": figures.number(self.std_error, decimals),
-            "df": figures.degrees(self.df),
-            "p-value": figures.probability(self.pvalue),
-            f"{figures.coverage(self.alpha)} interval": figures.pair(*self.conf_int(), decimals),
+            "Estimate": numerals.number(self.estimate, decimals),
+            "Std. error": numerals.number(self.std_error, decimals),
+            "df": numerals.degrees(self.df),
+            "p-value": numerals.probability(self.pvalue),
+            f"{numerals.coverage(self.alpha)} interval": numerals.pair(*self.conf_int(), decimals),
         }
         cells = {header: cell for header, cell in cells.items() if cell}
         rows = [list(cells.values())]
         if baseline is not None:
             change, decimals = self.probability_change(baseline), 3 if digits is None else digits
             blank = [""] * (len(cells) - 4)
-            estimate, ends = figures.number(change["estimate"], decimals), change.iloc[1:]
+            estimate, ends = numerals.number(change["estimate"], decimals), change.iloc[1:]
             rows.append(
                 [
                     f"Probability, from {baseline:g}",
                     "",
                     estimate,
                     *blank,
-                    figures.pair(ends.iloc[0], ends.iloc[1], decimals),
+                    numerals.pair(ends.iloc[0], ends.iloc[1], decimals),
                 ]
             )
         return Table(rows, "ll" + "r" * (len(cells) - 2), list(cells))

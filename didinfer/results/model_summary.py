@@ -9,17 +9,17 @@ import numpy as np
 import pandas as pd
 
 from didinfer.arrays import ratio
-from didinfer.data.cells import Cells
-from didinfer.data.design import Design
-from didinfer.data.panel import Panel
+from didinfer.cells.cells import Cells
+from didinfer.cells.design import Design
+from didinfer.cells.panel import Panel
 from didinfer.data.periods import unknown_order
 from didinfer.data.sample import dropped_note
 from didinfer.errors import DiDError, counted, listing, warn_all
-from didinfer.estimation.estimator import Estimation
-from didinfer.inference.cr2 import CR2
+from didinfer.estimators.estimator import Estimation
 from didinfer.inference.method import InferenceMethod, caveats
 from didinfer.inference.reference import StudentT
-from didinfer.reporting import figures, plots
+from didinfer.methods.sandwich.cr2 import CR2
+from didinfer.reporting import numerals, plots
 from didinfer.reporting.summary import Summary, Table
 from didinfer.results.context import Context, time_label, warning_line
 from didinfer.results.inference import Hypothesis, run_method
@@ -49,7 +49,7 @@ def summarise(
     except DiDError as error:
         if method.name != "auto":
             raise
-        shown = figures.number(estimate, figures.decimals_for([estimate], digits))
+        shown = numerals.number(estimate, numerals.decimals_for([estimate], digits))
         tables.append(Table([[design.treatment, shown]], "lr", ["", "Estimate"]))
         notes = [f"No test is shown. {error}"]
     else:
@@ -132,9 +132,9 @@ def covariate_frame(estimation: Estimation, alpha: float) -> pd.DataFrame:
 def covariate_table(frame: pd.DataFrame, digits: int | None) -> Table:
     rows = []
     for row in frame.itertuples():
-        decimals = figures.decimals_for([row.estimate, row.std_error], digits)
-        numbers = (figures.number(value, decimals) for value in (row.estimate, row.std_error))
-        rows.append([row.Index, *numbers, figures.probability(row.pvalue)])
+        decimals = numerals.decimals_for([row.estimate, row.std_error], digits)
+        numbers = (numerals.number(value, decimals) for value in (row.estimate, row.std_error))
+        rows.append([row.Index, *numbers, numerals.probability(row.pvalue)])
     if frame["std_error"].isna().all():
         return Table([row[:2] for row in rows], "lr", ["Covariate", "Estimate"])
     return Table(rows, "lrrr", ["Covariate", "Estimate", "CR2 std. error", "p-value"])

@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 
 from didinfer.arrays import Floats, ratio
+from didinfer.audit.laws import Laws
+from didinfer.audit.trials import Trials
 from didinfer.errors import DiDError, check_choice, check_integer, check_number, counted
-from didinfer.reporting import figures, plots
+from didinfer.reporting import numerals, plots
 from didinfer.reporting.summary import Footnotes, Summary, Table
 from didinfer.results.context import Context, warning_line
 from didinfer.results.displayed import Displayed
-from didinfer.simulation.laws import Laws
-from didinfer.simulation.trials import Trials
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -143,32 +143,32 @@ class Placebo(Displayed):
             "Method": [
                 f"{label} {footnotes.mark(self._footnotes(label))}".strip() for label in frame.index
             ],
-            "Rejects": [*map(figures.percent, frame["rejection_rate"])],
-            "Sim. error": [*map(figures.percent, frame["simulation_error"])],
+            "Rejects": [*map(numerals.percent, frame["rejection_rate"])],
+            "Sim. error": [*map(numerals.percent, frame["simulation_error"])],
         }
         notes = [
             f"{self._description} A test of level {self._alpha:g} should reject "
-            f"{figures.percent(self._alpha)}."
+            f"{numerals.percent(self._alpha)}."
         ]
         size = self._trials.size
         if len(np.unique(size[~np.isnan(size)].round(6))) > 2:
             thirds = self.by_size(3)
-            columns["Small"] = [*map(figures.percent, thirds.iloc[0])]
-            columns["Large"] = [*map(figures.percent, thirds.iloc[-1])]
+            columns["Small"] = [*map(numerals.percent, thirds.iloc[0])]
+            columns["Large"] = [*map(numerals.percent, thirds.iloc[-1])]
             notes.append(
                 "Small and Large: the third of laws with the smallest and largest treated clusters."
             )
         if self._effect is not None:
-            decimals = figures.decimals_for(self._effects)
-            columns[f"Power at {self._effect:g}"] = [*map(figures.percent, frame["power"])]
+            decimals = numerals.decimals_for(self._effects)
+            columns[f"Power at {self._effect:g}"] = [*map(numerals.percent, frame["power"])]
             columns["Detects"] = [
-                figures.number(value, decimals) for value in frame["smallest_detectable"]
+                numerals.number(value, decimals) for value in frame["smallest_detectable"]
             ]
             notes.append(
                 f"Detects: the smallest effect found {POWER:.0%} of the time; blank if beyond "
                 f"{self._effects[-1]:g}. Power means little for a method that rejects too often."
             )
-        columns["Failures"] = [*map(figures.count, frame["failures"])]
+        columns["Failures"] = [*map(numerals.count, frame["failures"])]
         table = Table(list(zip(*columns.values())), "l" + "r" * (len(columns) - 1), list(columns))
         return Summary(
             "Placebo laws", [table], [*footnotes.lines, *notes, _CANNOT_SHOW, *self._context.footer]

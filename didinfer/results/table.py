@@ -7,10 +7,10 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from didinfer.errors import DiDError, check_number
-from didinfer.estimation.binary import LINKS
-from didinfer.inference.lookup import with_shared_options
+from didinfer.estimators.binary import LINKS
 from didinfer.inference.method import InferenceMethod
-from didinfer.reporting import figures
+from didinfer.inference.registry import with_shared_options
+from didinfer.reporting import numerals
 from didinfer.reporting.summary import Footnotes, Summary, Table
 from didinfer.results.comparison import Comparison, compare
 from didinfer.results.context import warning_line
@@ -96,9 +96,9 @@ def summary_table(
         )
     breaks.append(len(rows))
     rows += [
-        ["Observations", *(figures.count(model.nobs) for model in fits)],
-        ["Clusters", *(figures.count(design.n_clusters) for design in designs)],
-        ["Treated clusters", *(figures.count(design.n_treated) for design in designs)],
+        ["Observations", *(numerals.count(model.nobs) for model in fits)],
+        ["Clusters", *(numerals.count(design.n_clusters) for design in designs)],
+        ["Treated clusters", *(numerals.count(design.n_treated) for design in designs)],
     ]
     described = {
         "Treatment": [label(design.treatment) for design in designs],
@@ -114,7 +114,7 @@ def summary_table(
     common = [
         f"{role}: {values[0]}." for role, values in described.items() if len(set(values)) == 1
     ]
-    key = [f"Parentheses hold {figures.coverage(alpha)} intervals."]
+    key = [f"Parentheses hold {numerals.coverage(alpha)} intervals."]
     if baseline is not None:
         key.append(f"Brackets give them as changes from a probability of {baseline:g}.")
     key += ["Stars: p at or below 0.1 (*), 0.05 (**) and 0.01 (***)."] * bool(stars)
@@ -141,11 +141,11 @@ def _decimals(
     estimates: list[float], comparisons: list[Comparison], digits: int | None
 ) -> list[int]:
     """Columns share their decimals, except those on another scale, as logs are beside levels."""
-    own = [figures.decimals_for([e, *c._ends], digits) for e, c in zip(estimates, comparisons)]
+    own = [numerals.decimals_for([e, *c._ends], digits) for e, c in zip(estimates, comparisons)]
     decimals = []
     for mine in own:
         alike = [value for value, other in zip(estimates, own) if abs(other - mine) <= 1]
-        decimals.append(max(figures.decimals_for(alike, digits), mine - 1))
+        decimals.append(max(numerals.decimals_for(alike, digits), mine - 1))
     return decimals
 
 
@@ -156,8 +156,8 @@ def _coefficient_cells(
     cells: list[str] = []
     for value, places in zip(values, decimals):
         alike = [other for other, theirs in zip(values, decimals) if theirs == places]
-        needed = places if digits is not None else figures.decimals_for(alike) - 1
-        cells.append(figures.number(value, max(places, needed)))
+        needed = places if digits is not None else numerals.decimals_for(alike) - 1
+        cells.append(numerals.number(value, max(places, needed)))
     return cells
 
 
@@ -178,14 +178,14 @@ def _method_rows(
             rows["interval"][column] = f"undefined {footnotes.mark([comparison.undefined[name]])}"
             continue
         result, marks = comparison.results[name], footnotes.mark(comparison._footnotes(name))
-        rows["interval"][column] = figures.pair(*result.conf_int(), decimals)
-        pvalue = figures.probability(result.pvalue, stars)
-        rows["p-value"][column] = figures.Figure(f"{pvalue} {marks}".strip())
+        rows["interval"][column] = numerals.pair(*result.conf_int(), decimals)
+        pvalue = numerals.probability(result.pvalue, stars)
+        rows["p-value"][column] = numerals.Numeral(f"{pvalue} {marks}".strip())
         if result.method != method.name:
             rows["method chosen"][column] = result.method
         if comparison._has_own_estimate(name):
-            rows["own estimate"][column] = figures.number(result.estimate, decimals)
+            rows["own estimate"][column] = numerals.number(result.estimate, decimals)
         if baseline is not None and result._context.first_step in LINKS:
             _, lower, upper = result.probability_change(baseline)
-            rows["as a probability"][column] = figures.pair(lower, upper, max(decimals, 3), "[]")
+            rows["as a probability"][column] = numerals.pair(lower, upper, max(decimals, 3), "[]")
     return [[title if key == "interval" else key, *rows[key]] for key in keys if any(rows[key])]

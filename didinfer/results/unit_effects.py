@@ -11,14 +11,14 @@ import pandas as pd
 from didinfer.arrays import Floats
 from didinfer.errors import DiDError
 from didinfer.inference.constraints import read_constraints
-from didinfer.inference.multiple_testing import cluster_weights
-from didinfer.inference.unit_effects import ClusterEffects
-from didinfer.reporting import figures, plots
+from didinfer.methods.correlated.mht import cluster_weights
+from didinfer.reporting import numerals, plots
 from didinfer.reporting.summary import Summary, Table
 from didinfer.results.context import Context, warning_line
 from didinfer.results.displayed import Displayed
 from didinfer.results.inference import Hypothesis, InferenceResult
 from didinfer.results.wald import WaldTest
+from didinfer.studies.cluster_effects import ClusterEffects
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -106,15 +106,15 @@ class UnitEffects(Displayed):
 
     def summary(self, *, digits: int | None = None) -> Summary:
         each, design = self._each(), self._context.design
-        decimals = figures.decimals_for(
+        decimals = numerals.decimals_for(
             [v for r in each for v in (r.estimate, *r.conf_int())], digits
         )
         rows = [
             [
                 r.term,
-                figures.number(r.estimate, decimals),
-                figures.probability(r.pvalue),
-                figures.pair(*r.conf_int(), decimals),
+                numerals.number(r.estimate, decimals),
+                numerals.probability(r.pvalue),
+                numerals.pair(*r.conf_int(), decimals),
             ]
             for r in each
         ]
@@ -122,7 +122,7 @@ class UnitEffects(Displayed):
             design.cluster,
             "Estimate",
             "p-value",
-            f"{figures.coverage(self._alpha)} interval",
+            f"{numerals.coverage(self._alpha)} interval",
         ]
         notes = [
             f"Method: {self._effects.method}, on the controls. P-values are for each cluster alone."
@@ -130,7 +130,7 @@ class UnitEffects(Displayed):
         warnings = self._effects.warnings
         if len(each) > 1:
             zero, equal = (
-                figures.probability(self.wald_test(name).pvalue) for name in ("zero", "equal")
+                numerals.probability(self.wald_test(name).pvalue) for name in ("zero", "equal")
             )
             notes.append(f"P-value that all effects are zero: {zero}; that all are equal: {equal}.")
             warnings += self._effects.joint_warnings

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import pandas as pd
 
 from didinfer.inference.joint import JointTest
-from didinfer.reporting import figures
+from didinfer.reporting import numerals
 from didinfer.reporting.summary import Summary, Table
 from didinfer.results.context import Context, warning_line
 from didinfer.results.displayed import Displayed
@@ -60,10 +60,10 @@ class WaldTest(Displayed):
     def summary(self) -> Summary:
         row = [
             self.method,
-            figures.number(self.statistic, 3),
-            figures.count(self.df_num),
-            figures.number(self.df_denom, 2),
-            figures.probability(self.pvalue),
+            numerals.number(self.statistic, 3),
+            numerals.count(self.df_num),
+            numerals.number(self.df_denom, 2),
+            numerals.probability(self.pvalue),
         ]
         table = Table([row], "lrrrr", ["Method", "Statistic", "Constraints", "df", "p-value"])
         notes = [*map(warning_line, self.warnings), *self._test.notes, *self._context.footer]

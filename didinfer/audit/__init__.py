@@ -1,0 +1,1 @@
+"""Evidence from the user's own data: placebo laws, and checks of assumptions."""

@@ -1,0 +1,118 @@
+"""Measure a design, and run every check that it allows."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from didinfer.arrays import Floats
+from didinfer.audit.checks import copula_check, quantile_check, shared_shock_test
+from didinfer.errors import DiDError
+from didinfer.estimation.fit import Fit
+from didinfer.estimation.variance import is_constant
+from didinfer.estimators.gls import autocorrelation
+from didinfer.inference.method import InferenceMethod, build_reference
+from didinfer.methods.correlated.conservative import Conservative1, Conservative2, size_weighted
+from didinfer.methods.few_treated.ct import ConleyTaber
+from didinfer.methods.sandwich.cr2 import CR2
+from didinfer.methods.scale import control_scale
+
+_COPULA_TREATED = 30
+
+
+@dataclass(frozen=True)
+class VarianceFit:
+    """``A + B / M`` for the contrast with the largest share, and the controls it is fitted to."""
+
+    a: float
+    b: float
+    size: Floats
+    errors: Floats
+    treated_size: Floats
+
+
+def _autocorrelations(fit: Fit) -> pd.Series:
+    fit.panel.require_order("This")
+    lags = pd.RangeIndex(1, min(4, len(fit.panel.periods)), name="lag")
+    values = [autocorrelation(fit.resid, fit.panel.observed, lag) for lag in lags]
+    return pd.Series(values, index=lags, name="autocorrelation")
+
+
+def _variance(fit: Fit) -> VarianceFit:
+    contrasts = fit.contrasts
+    kind, z = int(contrasts.kind_share.argmax()), contrasts.inverse_size
+    if z is None or is_constant(z[kind, contrasts.usable[kind]]):
+        raise DiDError("it needs sizes that vary.")
+    errors, donors = contrasts.by_kind(fit.resid), contrasts.donors[kind]
+    found = control_scale(fit, errors).coefficients[kind]
+    treated = z[contrasts.kind, contrasts.treated]
+    return VarianceFit(
+        found["A"], found["B"], 1 / z[kind, donors], errors[kind, donors], 1 / treated
+    )
+
+
+def _copulas(fit: Fit, alpha: float, rng: np.random.Generator) -> pd.DataFrame:
+    if not 2 <= len(fit.contrasts.treated) <= _COPULA_TREATED:
+        raise DiDError(f"it is for 2 to {_COPULA_TREATED} treated clusters.")
+    tests: list[tuple[InferenceMethod, Fit]] = [(Conservative1(), fit)]
+    if fit.panel.size is not None and fit.metric.kind == "wls":
+        tests.append((Conservative2(), size_weighted(fit)[0]))
+    rows = {}
+    for method, own in tests:
+        errors = own.contrasts.by_kind(own.resid)
+        tables = control_scale(own, errors).weighted_draws(own.contrasts, errors)
+        magnitudes = build_reference(method, fit).magnitudes(0.0)  # type: ignore[attr-defined]
+        try:
+            cap = np.inf if own is fit else float(np.mean(magnitudes**2))
+            rows[method.name] = copula_check(tables, magnitudes, alpha, rng, cap)
+        except DiDError:
+            if own is fit:
+                raise
+    return pd.DataFrame.from_dict(rows, orient="index").rename_axis("method")
+
+
+def _shared_shocks(fit: Fit, groups: str, reps: int, rng: np.random.Generator) -> float:
+    contrasts, codes = fit.contrasts, pd.factorize(fit.cluster_data([groups]).iloc[:, 0])[0]
+    kind = int(contrasts.kind_share.argmax())
+    donors = contrasts.donors[kind]
+    return shared_shock_test(contrasts.by_kind(fit.resid)[kind, donors], codes[donors], reps, rng)
+
+
+def run_checks(
+    fit: Fit, groups: str | None, alpha: float, reps: int, seed: int
+) -> tuple[dict[str, Any], dict[str, str]]:
+    """The result of each check by name, and why the others could not be run."""
+    found: dict[str, Any] = {}
+    skipped: dict[str, str] = {}
+
+    def quantiles(rng: np.random.Generator) -> pd.DataFrame:
+        if (v := found.get("variance")) is None:
+            raise DiDError(skipped["variance"])
+        return quantile_check(v.size, v.errors, v.errors / np.sqrt(v.a + v.b / v.size), reps, rng)
+
+    def shocks(rng: np.random.Generator) -> float:
+        if groups is None:
+            raise DiDError("pass groups=, a column of larger groups that may share shocks.")
+        return _shared_shocks(fit, groups, reps, rng)
+
+    checks: dict[str, Callable[[np.random.Generator], Any]] = {
+        "df": lambda _: build_reference(CR2(), fit).df,
+        "smallest_pvalue": lambda _: build_reference(ConleyTaber(), fit).smallest_pvalue(
+            "two-sided"
+        ),
+        "autocorrelations": lambda _: _autocorrelations(fit),
+        "variance": lambda _: _variance(fit),
+        "quantile_check": quantiles,
+        "copula_check": lambda rng: _copulas(fit, alpha, rng),
+        "shared_shocks": shocks,
+    }
+    for number, (name, check) in enumerate(checks.items()):
+        try:
+            found[name] = check(np.random.default_rng([seed, number]))
+        except DiDError as error:
+            skipped[name] = str(error)
+    return found, skipped

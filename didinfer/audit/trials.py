@@ -1,0 +1,108 @@
+"""Run methods on placebo laws, in parallel."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import joblib
+import numpy as np
+from tqdm import tqdm
+
+from didinfer import limits
+from didinfer.arrays import Floats
+from didinfer.audit.laws import Laws
+from didinfer.errors import DiDError
+from didinfer.inference.method import InferenceMethod, build_reference, caveats
+
+_CHUNKS = 40
+
+
+@dataclass(frozen=True)
+class Trials:
+    """`rejected` is laws by methods by effects, with NaN where a method was undefined.
+
+    `size` is the treated clusters' mean size in each law. The counters are keyed by method and by
+    the reason for a failure, the method delegated to, or the warning.
+    """
+
+    rejected: Floats
+    size: Floats
+    failures: Counter[tuple[str, str]]
+    choices: Counter[tuple[str, str]]
+    warnings: Counter[tuple[str, str]]
+
+    def usual_warning(self, label: str) -> list[str]:
+        """The method's commonest warning, if most laws drew one."""
+        drawn = {text: n for (name, text), n in self.warnings.most_common() if name == label}
+        return list(drawn)[:1] if 2 * sum(drawn.values()) > len(self.size) else []
+
+
+def _run_chunk(
+    laws: Laws,
+    methods: Mapping[str, InferenceMethod],
+    numbers: range,
+    effects: Sequence[float],
+    alpha: float,
+) -> Trials:
+    rejected = np.full((len(numbers), len(methods), len(effects)), np.nan, dtype=np.float32)
+    found = Trials(rejected, np.full(len(numbers), np.nan), Counter(), Counter(), Counter())
+    for row, number in enumerate(numbers):
+        try:
+            fit = laws.fit(number)
+            fit.require_noise()
+        except DiDError as error:
+            found.failures.update((label, str(error)) for label in methods)
+            continue
+        if fit.cells.index.size_source is not None:
+            found.size[row] = fit.panel.cluster_size[fit.panel.treated].mean()  # type: ignore[index]
+        for column, (label, method) in enumerate(methods.items()):
+            try:
+                chosen = method.delegate(fit, alpha)[0]
+                reference = build_reference(chosen, fit)
+                # Adding an effect and testing zero is the same test as testing minus the effect.
+                rejected[row, column] = [
+                    reference.pvalue(-e, "two-sided") <= alpha for e in effects
+                ]
+            except DiDError as error:
+                found.failures[label, str(error)] += 1
+                continue
+            if chosen is not method:
+                found.choices[label, chosen.name] += 1
+            found.warnings.update((label, text) for text in caveats(chosen, fit)[:1])
+    return found
+
+
+def run_trials(
+    laws: Laws,
+    methods: Mapping[str, InferenceMethod],
+    reps: int,
+    effects: Sequence[float],
+    alpha: float,
+    n_jobs: int | None,
+    progress: bool,
+) -> Trials:
+    limits.check_limit(
+        "Laws times methods times effects",
+        reps * len(methods) * len(effects),
+        limits.ENTRIES,
+        "Lower reps.",
+    )
+    step = max(10, -(-reps // _CHUNKS))
+    chunks = [range(start, min(start + step, reps)) for start in range(0, reps, step)]
+    jobs = (joblib.delayed(_run_chunk)(laws, methods, chunk, effects, alpha) for chunk in chunks)
+    # Not every joblib backend can hand results back as they finish.
+    streams = getattr(joblib.parallel.get_active_backend()[0], "supports_return_generator", False)
+    parts = []
+    with tqdm(total=reps, unit="law", delay=3, leave=False, disable=not progress) as bar:
+        for part in joblib.Parallel(n_jobs, return_as="generator" if streams else "list")(jobs):
+            parts.append(part)
+            bar.update(len(part.size))
+    return Trials(
+        np.concatenate([part.rejected for part in parts]),
+        np.concatenate([part.size for part in parts]),
+        sum((part.failures for part in parts), Counter()),
+        sum((part.choices for part in parts), Counter()),
+        sum((part.warnings for part in parts), Counter()),
+    )

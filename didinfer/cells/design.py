@@ -1,0 +1,101 @@
+"""The design in the user's terms, and checks that the roles are the ones they meant."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import pandas as pd
+
+from didinfer.cells.cells import Cells
+from didinfer.cells.panel import Panel
+from didinfer.errors import DiDError
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """Who is treated and when, and what was left out.
+
+    Attributes
+    ----------
+    outcome, treatment, cluster, time : str
+        The roles that were used. `time` is None if the formula names no period.
+    effects : tuple of str
+    treated, controls : tuple
+        Labels of the clusters whose treatment changes, and of all the others.
+    periods : tuple
+    timing : {"common", "staggered", None}
+        None without periods, or where the treatment varies inside a cluster and period.
+    sizes : pandas.Series or None
+        Each cluster's mean cell size.
+    dropped_rows : mapping
+        The number of rows dropped for each reason.
+    dropped_covariates : tuple of str
+        Covariates that the effects or earlier regressors explain.
+    """
+
+    outcome: str
+    treatment: str
+    cluster: str
+    time: str | None
+    effects: tuple[str, ...]
+    treated: tuple[object, ...]
+    controls: tuple[object, ...] = field(repr=False)
+    periods: tuple[object, ...] = field(repr=False)
+    timing: str | None
+    sizes: pd.Series | None = field(repr=False)
+    dropped_rows: Mapping[str, int]
+    dropped_covariates: tuple[str, ...]
+
+    @property
+    def n_treated(self) -> int:
+        return len(self.treated)
+
+    @property
+    def n_controls(self) -> int:
+        return len(self.controls)
+
+    @property
+    def n_clusters(self) -> int:
+        return self.n_treated + self.n_controls
+
+    @property
+    def n_periods(self) -> int:
+        return len(self.periods)
+
+
+def describe(cells: Cells, dropped_rows: Mapping[str, int], collinear: tuple[str, ...]) -> Design:
+    index, timing, sizes = cells.index, None, None
+    with contextlib.suppress(DiDError):
+        if index.panel_size is not None:
+            means = index.panel_size.sum(axis=1) / (index.panel_weight > 0).sum(axis=1)
+            sizes = pd.Series(means, index=index.clusters, name="size")
+        timing = "common" if Panel(cells).common_timing else "staggered"
+    return Design(
+        outcome=cells.names[-1],
+        treatment=cells.names[0],
+        cluster=index.clusters.name,
+        time=None if index.periods is None else index.periods.name,
+        effects=tuple(effect.name for effect in index.effects),
+        treated=tuple(index.clusters[cells.treated]),
+        controls=tuple(index.clusters[~cells.treated]),
+        periods=() if index.periods is None else tuple(index.periods),
+        timing=timing,
+        sizes=sizes,
+        dropped_rows=dict(dropped_rows),
+        dropped_covariates=collinear,
+    )
+
+
+def check_treatment(cells: Cells) -> None:
+    """Refuse a design with nothing to estimate."""
+    name, index = cells.names[0], cells.index
+    if not cells.treated.any():
+        raise DiDError(
+            f"The treatment {name!r} never changes within any {index.clusters.name}, so effects "
+            "for those absorb it. The treatment is the first regressor unless treatment= names "
+            "another, and should be one such as treated:post. If it is right, check cluster=."
+        )
+    if index.n_clusters < 2:
+        raise DiDError(f"There are no controls: the data hold a single {index.clusters.name}.")

@@ -1,0 +1,115 @@
+"""The treatment as a cluster-by-period panel, and its timing."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from didinfer.arrays import Bools, Floats, Ints, freeze
+from didinfer.cells.cells import Cells
+from didinfer.data.periods import natural_positions, unknown_order
+from didinfer.errors import DiDError, listing
+
+
+class Panel:
+    """Arrays with a row for each cluster and a column for each period, zero where unobserved.
+
+    Attributes
+    ----------
+    clusters, periods : pandas.Index
+        The labels of the rows and the columns.
+    weight : ndarray
+        The sum of the row weights, ``w_jt``.
+    size : ndarray or None
+        The number of individuals, ``M_jt``, where it is known.
+    observed : ndarray of bool
+    treatment : ndarray
+        ``d_jt``.
+    treated : ndarray of bool
+        One entry a cluster: whether its treatment changes.
+    """
+
+    def __init__(self, cells: Cells) -> None:
+        index = self._index = cells.index
+        self._name = cells.names[0]
+        self.weight = index.panel_weight
+        self.observed = self.weight > 0
+        self.size = index.panel_size
+        self.clusters: pd.Index = index.clusters
+        self.periods: pd.Index = index.periods
+        self.treated = cells.treated
+        values = cells.means[:, 0]
+        self.treatment = np.zeros(index.shape)
+        self.treatment.ravel()[index.slot] = values
+        self._tolerance = 1e-12 * np.abs(values).max()
+        mixed = cells.treated & (cells.within_squares[:, 0] > 0)
+        mixed[
+            index.cluster[np.abs(self.treatment.ravel()[index.slot] - values) > self._tolerance]
+        ] = True
+        if mixed.any():
+            raise DiDError(
+                f"This needs one value of the treatment in each cluster and period, but "
+                f"{self._name!r} varies inside periods of {index.clusters.name} "
+                f"{listing(self.clusters[mixed])}. Cluster at the level where the policy is set, "
+                "check time=, or use 'cr2' or 'wild'."
+            )
+        freeze(self)
+
+    @property
+    def spacing_notes(self) -> list[str]:
+        """Lags and event times count periods, whatever lies between them."""
+        positions = natural_positions(self.periods)
+        steps = np.ones(1) if positions is None else np.diff(positions)
+        if np.ptp(steps) <= 0.1 * np.abs(steps).max():
+            return []
+        return ["The periods are unevenly spaced. Lags and event times count periods in the data."]
+
+    @cached_property
+    def on(self) -> Bools:
+        """Where a cluster's treatment is above its own lowest value."""
+        lowest = np.where(self.observed, self.treatment, np.inf).min(axis=1, keepdims=True)
+        return self.observed & (self.treatment > lowest + self._tolerance)
+
+    @cached_property
+    def common_timing(self) -> bool:
+        """Whether the treated clusters are on in the same periods."""
+        on, off = self.on[self.treated], (self.observed & ~self.on)[self.treated]
+        return not (on.any(axis=0) & off.any(axis=0)).any()
+
+    @cached_property
+    def binary(self) -> bool:
+        return bool(((self.treatment == 0) | (self.treatment == 1)).all())
+
+    @cached_property
+    def cluster_size(self) -> Floats | None:
+        """Each cluster's mean size."""
+        return None if self.size is None else self.size.sum(axis=1) / self.observed.sum(axis=1)
+
+    def require_order(self, purpose: str) -> None:
+        if not self._index.ordered:
+            raise unknown_order(self.periods.name, self.periods[0], purpose)
+
+    def steps(self, purpose: str, instead: str) -> Floats:
+        """The height of each cluster's treatment, which must take at most two values."""
+        high = np.where(self.observed, self.treatment, -np.inf).max(axis=1, keepdims=True)
+        graded = (self.on & (self.treatment < high - self._tolerance)).any(axis=1)
+        if graded.any():
+            raise DiDError(
+                f"{purpose} needs a treatment that is either on or off, but {self._name!r} takes "
+                f"more values in {listing(self.clusters[graded])}. Use {instead}."
+            )
+        return high[:, 0] - np.where(self.observed, self.treatment, np.inf).min(axis=1)
+
+    def adoption(self, purpose: str, instead: str) -> Ints:
+        """Each cluster's first treated period, or -1. The treatment must stay on."""
+        self.require_order(purpose)
+        lapsed = (np.maximum.accumulate(self.on, axis=1) & self.observed & ~self.on).any(axis=1)
+        if lapsed.any():
+            raise DiDError(
+                f"{purpose} needs a treatment that stays on, but {self._name!r} switches off in "
+                f"{self.clusters.name} {listing(self.clusters[lapsed])}. Drop the later periods, "
+                f"or use {instead}."
+            )
+        return np.where(self.treated, self.on.argmax(axis=1), -1)

@@ -1,3 +1,0 @@
-"""Checks of the assumptions behind the methods. Internal."""
-
-__all__: list[str] = []

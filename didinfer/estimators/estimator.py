@@ -1,0 +1,128 @@
+"""Choose and run the estimator that the options ask for."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from didinfer.arrays import Floats
+from didinfer.cells.cells import Cells
+from didinfer.cells.panel import Panel
+from didinfer.data.sample import Sample, require_rows
+from didinfer.errors import DiDError, check_choice
+from didinfer.estimation.absorb import fitted_effects
+from didinfer.estimation.coarsening import Coarsening
+from didinfer.estimation.fit import Fit
+from didinfer.estimation.least_squares import least_squares
+from didinfer.estimation.metric import Metric
+from didinfer.estimators.binary import LINKS
+from didinfer.estimators.first_step import FirstStep, first_step
+from didinfer.estimators.gls import GLS, serial_metric
+from didinfer.estimators.random_effects import random_metric
+
+
+@dataclass(frozen=True)
+class Estimator:
+    first_step: str | None = None
+    effects: str = "fixed"
+    gls: GLS | None = None
+
+    def __post_init__(self) -> None:
+        check_choice("first_step", self.first_step, (None, "linear", *LINKS))
+        check_choice("effects", self.effects, ("fixed", "random"))
+        if self.gls is not None and self.effects == "random":
+            raise DiDError("gls= and effects='random' both set the covariance. Choose one.")
+
+    def solve(self, cells: Cells, sample: Sample | None, reuse: Metric | None = None) -> Fit:
+        """The final regression. `reuse` is a least-squares metric on the same cell index."""
+        if self.effects == "random":
+            return least_squares(cells, random_metric(cells), sample)
+        fit = least_squares(cells, reuse or Metric(cells.index), sample, again=reuse is not None)
+        return (
+            fit if self.gls is None else least_squares(cells, serial_metric(self.gls, fit), sample)
+        )
+
+
+class Estimation:
+    """Every step from the sample's cells to the final fit."""
+
+    def __init__(self, estimator: Estimator, cells: Cells, sample: Sample | None) -> None:
+        self.estimator, self.cells, self.sample = estimator, cells, sample
+        self.first: FirstStep | None = None
+        self.collapse: Coarsening | None = None
+        self.notes: list[str] = []
+        final = cells
+        if estimator.first_step:
+            self.first = first_step(cells, estimator.first_step, sample)
+            self.collapse, final = self.first.collapse, self.first.cells
+            if cells.index.weight_unit is not None:
+                self.notes.append("The weights apply to the first step; the second is unweighted.")
+        elif estimator.gls is not None:
+            Panel(cells)  # Refuses a treatment that varies inside a cell.
+            self.collapse = collapse = Coarsening.of(cells.index)
+            weight = None if cells.index.weight_unit is None else collapse.weight
+            outcome = collapse.intercepts(cells.means[:, -1])
+            final = collapse.cells(cells, range(len(cells.names) - 1), outcome, weight)
+            if len(final.index) < cells.index.count.sum():
+                self.notes.append("GLS runs on the means of each cluster and period.")
+        #: The last step's cells, collinear columns included.
+        self.final = final
+        if estimator.effects == "random":
+            self.require_random_first_effect()
+        self.fit = estimator.solve(final, sample)
+        self.notes += self.fit.metric.notes
+
+    def require_random_first_effect(self) -> None:
+        if self.collapse is not None and self.collapse.finer:
+            raise DiDError(
+                f"The first step's {self.collapse.finer[0].name} effects leave each cluster's "
+                "level unknown, so the second step cannot take it as random. Fit without "
+                "first_step=."
+            )
+
+    @property
+    def label(self) -> str:
+        """The last step's name."""
+        gls, weighted = self.estimator.gls, self.cells.index.weight_unit is not None
+        name = "random effects" if self.estimator.effects == "random" else "least squares"
+        if gls is not None:
+            name = "GLS, AR(1)" if gls.structure == "ar1" else "GLS, unrestricted"
+        return name + ", weighted" * (weighted and not self.estimator.first_step)
+
+    @property
+    def coefficients(self) -> dict[str, float]:
+        """Both steps' coefficients, in the order of the formula."""
+        found = dict(zip(self.fit.names, self.fit.coefficients))
+        if self.first is not None:
+            found |= {
+                self.cells.names[j]: b for j, b in zip(self.first.columns, self.first.coefficients)
+            }
+        return {name: float(found[name]) for name in self.cells.names if name in found}
+
+    @property
+    def collinear(self) -> tuple[str, ...]:
+        return self.fit.collinear + (self.first.collinear if self.first else ())
+
+    def row_residuals(self) -> Floats:
+        """The outcome minus its fitted value for each of the sample's rows; NaN for singletons."""
+        sample, cells = require_rows(self.sample, "resid"), self.cells
+        rest = self.fit.absorbed[:, -1]
+        if self.collapse is not None:
+            rest = rest[self.collapse.slots.codes]
+        if self.first is not None:
+            columns, slopes, level = self.first.columns, self.first.coefficients, self.first.level
+        else:
+            columns, slopes = [cells.names.index(n) for n in self.fit.names], self.fit.coefficients
+            level = cells.means[:, -1] - cells.means[:, columns] @ slopes
+            if self.collapse is not None:
+                effects = [self.collapse.slots, *self.collapse.finer]
+                level = np.sum(fitted_effects(effects, cells.index.weight, level), axis=0)
+        by_cell = np.full(len(sample.cell_cluster), np.nan)
+        by_cell[cells.index.origin] = level - rest
+        fitted = by_cell[sample.cell]
+        for column, slope in zip(columns, slopes):
+            fitted += slope * (sample.columns[column] - cells.offset[column])
+        if self.estimator.first_step in LINKS:
+            return sample.columns[-1] - LINKS[self.estimator.first_step][0](fitted)
+        return sample.columns[-1] - cells.offset[-1] - fitted

@@ -1,0 +1,111 @@
+"""Conley and Taber's first step: an intercept for each cluster and period."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from didinfer.arrays import Floats, Ints
+from didinfer.cells.cells import Cells
+from didinfer.cells.panel import Panel
+from didinfer.data.sample import Sample, require_rows
+from didinfer.errors import DiDError, counted, listing
+from didinfer.estimation.absorb import absorb
+from didinfer.estimation.coarsening import Coarsening
+from didinfer.estimation.least_squares import solve
+from didinfer.estimators.binary import NotConverged, fit_binary
+
+
+@dataclass(frozen=True)
+class FirstStep:
+    """The cells of the second step, and the `coefficients` of the regressors in `columns`.
+
+    `level` is each fine cell's fitted part, other than those regressors.
+    """
+
+    collapse: Coarsening
+    cells: Cells
+    columns: list[int]
+    coefficients: Floats
+    level: Floats
+    collinear: tuple[str, ...]
+
+
+def first_step(cells: Cells, model: str, sample: Sample | None) -> FirstStep:
+    """Fit the covariates that vary inside cells, and keep the others for the second step."""
+    Panel(cells)  # Refuses a treatment that varies inside a cell.
+    collapse, index = Coarsening.of(cells.index), cells.index
+    varying = [column for column in collapse.varies(cells) if column]
+    constant = [column for column in range(len(cells.names) - 1) if column not in varying]
+    inner = cells.select([*varying, len(cells.names) - 1])
+    white = absorb([collapse.slots, *collapse.finer], index.weight, inner.means)
+    solution = solve(inner, white)
+    columns = [varying[position] for position in solution.kept]
+    if model == "linear":
+        coefficients = solution.coefficients
+        net = cells.means[:, -1] - cells.means[:, columns] @ coefficients
+        intercepts = collapse.intercepts(net)
+        rest = white[:, -1] - white[:, solution.kept] @ coefficients
+        second = collapse.cells(cells, constant, intercepts)
+        level = net - rest / np.sqrt(index.weight)
+    else:
+        sample = require_rows(sample, f"A {model} first step")
+        coefficients, intercepts = _binary_step(cells, collapse, columns, model, sample)
+        second = collapse.cells(cells, constant, intercepts)
+        second = replace(second, offset=np.append(second.offset[:-1], 0))
+        level = intercepts[collapse.slots.codes]
+    collinear = tuple(cells.names[column] for column in varying if column not in columns)
+    return FirstStep(collapse, second, columns, coefficients, level, collinear)
+
+
+def _binary_step(
+    cells: Cells, collapse: Coarsening, columns: list[int], model: str, sample: Sample
+) -> tuple[Floats, Floats]:
+    if collapse.finer:
+        raise DiDError(
+            f"A {model} first step cannot absorb {listing(e.name for e in collapse.finer)}, which "
+            "varies inside cluster-period cells. Write it as C(...) left of '|', or use "
+            "first_step='linear'."
+        )
+    coarse_of = np.full(len(sample.cell_cluster), -1)
+    coarse_of[cells.index.origin] = collapse.slots.codes
+    cell = coarse_of[sample.cell]
+    rows = slice(None) if cell.min() >= 0 else cell >= 0
+    cell, outcome, name = cell[rows], sample.columns[-1][rows], cells.names[-1]
+    other = (outcome != 0) & (outcome != 1)
+    if other.any():
+        raise DiDError(
+            f"A {model} first step needs a binary outcome, 0 or 1, but {name!r} holds "
+            f"{outcome[other][0]:g}. Use first_step='linear'."
+        )
+    ones = np.bincount(cell, outcome)
+    flat = np.flatnonzero((ones == 0) | (ones == np.bincount(cell)))
+    if len(flat):
+        raise DiDError(
+            f"{name!r} never varies in {counted(len(flat), 'cell')}, so the {model} intercept is "
+            f"infinite there: {_cell_names(collapse, flat)}. Drop or merge those cells, or use "
+            "first_step='linear'."
+        )
+    regressors = np.array([sample.columns[j][rows] - cells.offset[j] for j in columns])
+    regressors = regressors.reshape(len(columns), len(cell))
+    scale = np.sqrt(np.einsum("ij,ij->i", regressors, regressors) / len(cell))
+    regressors /= scale[:, None]
+    weight = None if sample.weight is None else sample.weight[rows]
+    try:
+        slopes, intercepts = fit_binary(model, outcome, regressors, cell, weight)
+    except NotConverged as error:
+        raise DiDError(
+            f"The {model} first step does not converge: the coefficient of "
+            f"{cells.names[columns[error.slope]]!r} and the intercept of the cell "
+            f"{_cell_names(collapse, np.array([error.cell]))} keep growing. A covariate probably "
+            "predicts the outcome perfectly; drop it, or use first_step='linear'."
+        ) from None
+    return slopes / scale, intercepts
+
+
+def _cell_names(collapse: Coarsening, which: Ints) -> str:
+    index = collapse.coarse
+    assert index.period is not None and index.periods is not None
+    pairs = zip(index.clusters[index.cluster[which]], index.periods[index.period[which]])
+    return listing(f"({index.clusters.name} {c}, {index.periods.name} {t})" for c, t in pairs)

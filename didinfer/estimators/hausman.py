@@ -1,0 +1,41 @@
+"""The artificial regression behind the Hausman test: Pustejovsky and Tipton's (18)."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from didinfer.arrays import Floats, group_sum
+from didinfer.errors import DiDError
+from didinfer.estimation.fit import Fit
+from didinfer.estimators.estimator import Estimation, Estimator
+
+
+def with_deviations(estimation: Estimation) -> tuple[Fit, Floats]:
+    """Add each regressor's deviation from its mean in the first effect, and fit random effects.
+
+    Also returns the constraints that the deviations' coefficients are zero.
+    """
+    if estimation.estimator.gls is not None:
+        raise DiDError("hausman() compares fixed and random effects. Fit without gls=.")
+    estimation.require_random_first_effect()
+    # Covariates that fixed effects absorb still belong in the random-effects model.
+    cells = estimation.final
+    k = len(cells.names) - 1
+    group, weight = cells.index.effects[0], cells.index.weight
+    sums = group_sum(group.codes, weight[:, None] * cells.means[:, :k], group.levels)
+    means = sums / group_sum(group.codes, weight, group.levels)[:, None]
+    wider = cells.select([*range(k), *range(k), k])
+    wider = wider.with_means(slice(k, 2 * k), cells.means[:, :k] - means[group.codes])
+    added = tuple(f"{name} within {group.name}" for name in cells.names[:k])
+    refit = Estimator(effects="random").solve(
+        replace(wider, names=(*cells.names[:k], *added, cells.names[k])), estimation.sample
+    )
+    tested = np.isin(refit.names, added)
+    if not tested.any():
+        raise DiDError(
+            "The Hausman test is undefined: no regressor varies both within and between "
+            f"levels of {group.name}."
+        )
+    return refit, np.eye(len(tested))[tested]

@@ -1,0 +1,23 @@
+"""What `infer` accepts, in families.
+
+`auto` chooses among them. `failures`, `scale` and `spatial` hold what several families share.
+Importing a method registers it, and the order here is the order of the tables.
+"""
+
+from importlib import import_module
+
+for _module in (
+    "auto",
+    "few_treated.ct",
+    "few_treated.fp",
+    "correlated.conservative",
+    "correlated.mht",
+    "correlated.parametric_bootstrap",
+    "aggregation.collapse",
+    "correlated.andrews",
+    "sandwich.clustered",
+    "sandwich.cr2",
+    "resampling.wild",
+    "resampling.block_bootstrap",
+):
+    import_module(f"{__name__}.{_module}")

@@ -1,0 +1,1 @@
+"""Methods for a few treated clusters that may share shocks."""

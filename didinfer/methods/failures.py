@@ -1,0 +1,141 @@
+"""The designs on which methods are known to fail. docs/choosing.md gives the evidence."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from didinfer.arrays import Floats
+from didinfer.cells.effects import effects_rank
+from didinfer.errors import counted
+from didinfer.estimation.fit import Fit
+
+# Treated clusters below which a family fails.
+ADJUSTED_SANDWICH = 5
+JACKKNIFE = 10
+PLAIN_SANDWICH = 15
+# Clusters in all, below which a T x T covariance or a resample of clusters fails.
+MANY_CLUSTERS = 30
+
+
+def _effective(shares: Floats) -> float:
+    """The number of equal shares that would be as concentrated as these."""
+    return float(shares.sum() ** 2 / (shares**2).sum())
+
+
+def few_informative(fit: Fit, least: int, consequence: str, weigh: bool = True) -> str | None:
+    """Say so if fewer than `least` clusters lie on one side of the comparison.
+
+    With `weigh`, a few clusters that outweigh the rest count as few.
+    """
+    changing = fit.cells.changes(fit.term)
+    count = int(changing.sum())
+    if fit.term:
+        few = f"{fit.names[fit.term]} changes in only {counted(count, 'cluster')}: {consequence}"
+        return few if 0 < count < least else None
+    if count < least:
+        side, number, shown = "treated", float(count), f"{count}"
+    elif lacks_comparison(fit, min(least, JACKKNIFE)):
+        side, number, shown = "control", fit.n_controls, f"{fit.n_controls}"
+    elif weigh and (number := _effective(fit.leverage[changing])) < 2 * least / 3:
+        side, shown = "treated", f"in effect {number:.1f}, so unequal are the {count}"
+    else:
+        return None
+    instead = "Use 'ct' or 'fp'." if number < ADJUSTED_SANDWICH else "Use 'cr2'."
+    return f"Few {side} clusters ({shown}): {consequence} {instead}"
+
+
+def lacks_comparison(fit: Fit, least: int) -> bool:
+    """Whether controls are few, and no staggered dates or unequal doses make up for them."""
+    return fit.n_controls < least and _effective(fit.leverage) < 2 * least
+
+
+def covariates_overlap(fit: Fit) -> str | None:
+    """Contrasts take the covariates' coefficients as known, which fails if they mimic the law."""
+    row = fit.to_coefficients[0]
+    explained = 1 - row[0] ** 2 / (row @ row)
+    if explained < 0.2:
+        return None
+    return (
+        f"Covariates explain {explained:.0%} of the treatment's variation. This method leaves out "
+        "the error in their coefficients, and rejects too often. Absorb trends as unit[time], or "
+        "drop covariates that move with the treatment."
+    )
+
+
+def small_groups(fit: Fit) -> str | None:
+    """Effects such as region^year take much of the controls' residuals where regions are small."""
+    groups = fit.cells.index.comparison_groups
+    count = effects_rank(groups)
+    if count == 1:
+        return None
+    treated = fit.cells.treated
+    beside = min(np.bincount(g.codes, ~treated)[g.codes[treated]].mean() for g in groups)
+    if min(beside, fit.n_controls / count) >= 10:
+        return None
+    return (
+        "The effects compare clusters within small groups, so the controls' residuals understate "
+        "the error and the test rejects too often. Use 'ct' or 'fp' in their default variants."
+    )
+
+
+def few_clusters(fit: Fit) -> str | None:
+    if fit.n_clusters >= MANY_CLUSTERS:
+        return None
+    return f"Few clusters ({fit.n_clusters}): the test rejects too often. Use 'cr2', 'ct' or 'fp'."
+
+
+def relative_inverse_size(fit: Fit) -> float | None:
+    """One over the size, for the treated relative to the controls."""
+    size, treated = fit.panel.cluster_size, fit.panel.treated
+    if size is None or treated.all():
+        return None
+    return float(np.mean(1 / size[treated]) / np.mean(1 / size[~treated]))
+
+
+def small_treated(fit: Fit) -> str | None:
+    """Methods that take clusters to be alike over-reject when the treated are the noisier ones."""
+    relative = relative_inverse_size(fit)
+    if relative is None or relative < 1.25:
+        return None
+    return (
+        f"The treated clusters are small (the controls are {relative:.1f} times their size), so "
+        "they may be noisier and the test may reject too often. Use 'fp'."
+    )
+
+
+def stretched_scale(fit: Fit) -> str | None:
+    """A scale fitted on a few controls is too noisy to carry to a very different size."""
+    relative = relative_inverse_size(fit)
+    if relative is None or 0.2 < relative < 2 or fit.n_controls >= 100:
+        return None
+    return (
+        f"The controls are {relative:.2g} times the size of the treated clusters, and "
+        f"{fit.n_controls} of them fix the treated variance poorly: the test may reject twice too "
+        "often. The default variant of 'fp' is safer."
+    )
+
+
+def few_controls_for_draws(fit: Fit, sequel: str = "Use the default variant.") -> str | None:
+    """Draws from the controls alone leave out the error in the controls' own mean."""
+    if fit.n_treated == 1 or fit.n_controls >= 8 * fit.n_treated + 8:
+        return None
+    return (
+        f"{counted(fit.n_controls, 'control')} are few beside {fit.n_treated} treated clusters: "
+        f"draws from the controls alone reject too often. {sequel}"
+    )
+
+
+def from_controls(fit: Fit) -> str | None:
+    """What defeats every method that builds its reference from the controls alone."""
+    return covariates_overlap(fit) or small_groups(fit)
+
+
+def rows_within_clusters(fit: Fit) -> str | None:
+    """Taking rows as independent is safe only when each cluster is one difference."""
+    index = fit.cells.index
+    if index.cluster_sum(index.count).max() <= (2 if index.nested else 1):
+        return None
+    return (
+        "Correlation within clusters is ignored, so the test rejects far too often when errors "
+        "persist over time. Use 'cr2', 'ct' or 'fp'."
+    )

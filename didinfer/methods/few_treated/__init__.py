@@ -1,0 +1,1 @@
+"""Methods in which other clusters stand in for a few independent treated ones."""

@@ -1,0 +1,167 @@
+"""Ferman and Pinto (2019): donors' residuals, rescaled for the size of the cluster."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from didinfer.arrays import Floats, Ints
+from didinfer.cells.effects import effects_rank
+from didinfer.errors import DiDError, check_choice
+from didinfer.estimation.fit import Fit
+from didinfer.inference.draws import RankTest, summed_draws
+from didinfer.inference.method import Resampled
+from didinfer.inference.picks import (
+    ControlsNeeded,
+    IndependentPicks,
+    how_drawn,
+    integer_seed,
+)
+from didinfer.inference.reference import Reference
+from didinfer.methods import failures
+from didinfer.methods.scale import (
+    Scale,
+    SizeModel,
+    VarianceModel,
+    control_scale,
+    require_sizes,
+    scale_model,
+)
+
+# The interval replays the same picks for each null; up to this many are kept, not redrawn.
+_KEPT_PICKS = 1 << 25
+
+
+@dataclass(frozen=True, kw_only=True)
+class FermanPinto(Resampled):
+    """``variant`` is "bootstrap" (their section II.C) or "controls" (Alvarez and Ferman).
+
+    Notes
+    -----
+    A cluster's contrast is ``h_i xi_i``, with ``h_i^2 = A + B z_i`` or the `variance_model`.
+    The bootstrap imposes the null, resamples every cluster's ``xi`` and forms treated minus
+    controls. The other variant draws ``sum_j h_j xi_i(j)`` from the controls.
+    """
+
+    name = "fp"
+    aliases = ("ferman_pinto",)
+    assumption = "Clusters independent, alike up to size"
+
+    variant: str = "bootstrap"
+    variance_model: VarianceModel = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_choice("variant", self.variant, ("bootstrap", "controls"))
+
+    def reference(self, fit: Fit) -> Reference:
+        if self.variance_model is None:
+            require_sizes(fit, self.name, "'ct'")
+        contrasts = fit.contrasts
+        if self.variant == "bootstrap":
+            return _Bootstrap(self, fit)
+        errors = contrasts.by_kind(fit.resid)
+        scale = control_scale(fit, errors, self.variance_model)
+        tables = scale.weighted_draws(contrasts, errors)
+        notes = [*scale.notes, *contrasts.notes]
+        return summed_draws(
+            fit.estimate,
+            tables,
+            self.reps,
+            self.seed,
+            notes,
+            tails=self.tails,
+            details=scale.details,
+        )
+
+    def caveat(self, fit: Fit) -> str | None:
+        if self.variant == "bootstrap":
+            return failures.covariates_overlap(fit)
+        return (
+            failures.from_controls(fit)
+            or failures.few_controls_for_draws(fit)
+            or failures.stretched_scale(fit)
+        )
+
+
+class _Bootstrap(RankTest):
+    """The residual bootstrap. The variance is refitted at each null, on the same picks."""
+
+    def __init__(self, method: FermanPinto, fit: Fit) -> None:
+        contrasts = fit.contrasts
+        self._usable, self._pool = contrasts.usable, contrasts.usable.all(axis=0)
+        n_treated, pool = len(contrasts.treated), int(self._pool.sum())
+        contrasts.require_exchange()
+        if pool < 3:
+            raise DiDError(
+                "Too few controls: fewer than three clusters have the periods to stand in for "
+                "every cohort. Use variant='controls'."
+            )
+        self._levels = contrasts.by_kind(fit.resid)
+        self._slopes = contrasts.by_kind(fit.partial_treatment)
+        # Each further set of period effects, as in region^year, takes its share of the residuals.
+        groups = effects_rank(fit.cells.index.comparison_groups)
+        shrunk = max(fit.n_clusters - groups, 1) / (fit.n_clusters - 1)
+        self._loadings = contrasts.loadings / np.sqrt(shrunk)
+        self._model = scale_model(fit, method.variance_model)
+        picks = IndependentPicks((pool,) * fit.n_clusters, method.reps, integer_seed(method.seed))
+        self._picks: Iterable[Ints] = picks
+        if fit.n_clusters * method.reps <= _KEPT_PICKS:
+            self._picks = list(picks)
+        count = pool**fit.n_clusters if picks.enumerated else method.reps
+        self._needed = ControlsNeeded("sets", n_treated)
+        super().__init__(
+            fit.estimate,
+            fit.rough_error,
+            tails=method.tails,
+            # Resampling cannot resolve a tail more finely than the clusters themselves do.
+            floor=1 / math.comb(int(self._usable.any(axis=0).sum()), n_treated),
+            notes=[how_drawn(count, picks.enumerated), *contrasts.notes],
+        )
+
+    def _fit(self, null: float) -> tuple[Floats, Scale]:
+        errors = self._levels + (self.estimate - null) * self._slopes
+        return errors, self._model.fit(errors, self._usable, nonnegative=False)
+
+    def draws(self, null: float) -> Floats:
+        errors, scale = self._fit(null)
+        xi = errors[:, self._pool] / scale.h[:, self._pool]
+        receivers = (self._loadings * scale.h).T
+        batches = []
+        for picks in self._picks:
+            total = np.zeros(picks.shape[1])
+            for weights, chosen in zip(receivers, picks):
+                total += np.dot(weights, xi).take(chosen)
+            batches.append(total)
+        return np.concatenate(batches)
+
+    def _landmarks(self) -> Floats:
+        """Beside the nulls where the variance fit gives way to its fallback, draws are widest."""
+        if not isinstance(self._model, SizeModel):
+            return np.zeros(0)
+        # The fit is linear in the squared errors, so three nulls fix its margins as quadratics.
+        steps = np.array([-1.0, 0.0, 1.0])
+        margins = [
+            self._model.margins(self._levels - s * self.scale * self._slopes, self._usable)
+            for s in steps
+        ]
+        found = [0.0]
+        for quadratic in np.linalg.solve(np.vander(steps), margins).T:
+            roots = np.roots(quadratic).real
+            found += [*(roots * (1 - 1e-6)), *(roots * (1 + 1e-6))]
+        return self.scale * np.array(found)[np.abs(found) < 1e4]
+
+    def advice(self, alpha: float, alternative: str) -> str:
+        if alpha < self._floor:
+            return self._needed(math.ceil(1 / alpha - 1e-9))
+        return "more controls or draws, or sizes of the treated that are within the controls' range"
+
+    def details(self, null: float, alternative: str) -> dict[str, Any]:
+        return self._fit(null)[1].details
+
+    def remarks(self, null: float) -> list[str]:
+        return [*self.notes, *self._fit(null)[1].notes]

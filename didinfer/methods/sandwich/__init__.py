@@ -1,0 +1,1 @@
+"""Covariance estimators. They alone, with the bootstraps, use the regression's kernel."""

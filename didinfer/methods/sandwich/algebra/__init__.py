@@ -1,0 +1,1 @@
+"""The linear algebra behind the sandwiches and the bootstraps. No method lives here."""

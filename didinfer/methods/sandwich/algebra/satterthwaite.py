@@ -1,0 +1,62 @@
+"""The degrees of freedom of CR2: Pustejovsky and Tipton's equations (11) and (13)."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from didinfer.arrays import Floats, Ints, transposed
+from didinfer.errors import DiDError
+from didinfer.methods.sandwich.algebra.leverage import spread_out
+
+
+@dataclass(frozen=True)
+class Moments:
+    """``p_i' Phi p_j = [i = j] own_i + F_i' coupling F_j``: diagonal plus low rank.
+
+    `factors` holds the ``F_i`` as local blocks. All is in the basis of orthonormal regressors, and
+    `to_coefficients` leads from there to the user's coefficients.
+    """
+
+    own: Floats
+    factors: list[tuple[Ints, Ints, Floats]]
+    coupling: Floats
+    to_coefficients: Floats
+
+    def __call__(self, constraints: Floats) -> float:
+        """``eta``; for one constraint, Satterthwaite's degrees of freedom."""
+        directions = np.linalg.qr((constraints @ self.to_coefficients).T)[0]
+        q = directions.shape[1]
+        local = [
+            (clusters, columns, blocks @ directions) for clusters, columns, blocks in self.factors
+        ]
+        factors = spread_out(local, len(self.own), len(self.coupling))
+        coupled = np.tensordot(factors, self.coupling, (1, 0))
+        low_rank = coupled @ factors
+        diagonal = directions.T @ self.own @ directions + low_rank
+        values, vectors = np.linalg.eigh(diagonal.sum(axis=0))
+        if values[0] < 1e-10 * max(values[-1], 1):
+            raise DiDError(
+                "CR2 is undefined here: the covariance of the tested terms is singular, because "
+                "single clusters determine them. Use 'ct', 'fp' or unit_effects()."
+            )
+        root = vectors / np.sqrt(values)
+        factors, coupled = transposed(factors @ root), root.T @ coupled
+        low_rank, diagonal = root.T @ low_rank @ root, root.T @ diagonal @ root
+
+        # The sum over all pairs, less the diagonal, would cancel for clusters of high leverage.
+        heavy = np.abs(low_rank).max(axis=(1, 2)) > 10
+        total = _variance(diagonal)
+        for cluster in np.flatnonzero(heavy):
+            pairs = coupled @ factors[cluster].T
+            pairs[cluster] = 0
+            total += _variance(pairs) + _variance(pairs[~heavy])
+        cross = np.tensordot(coupled[~heavy], factors[~heavy], (0, 0))
+        total += np.einsum("sptr,srtp->", cross, cross) + np.einsum("sptr,trsp->", cross, cross)
+        return float(q * (q + 1) / (total - _variance(low_rank[~heavy])))
+
+
+def _variance(blocks: Floats) -> float:
+    """The part of the denominator of (13) that these pairs of clusters contribute."""
+    return float(np.einsum("bst,bts->", blocks, blocks) + (np.einsum("bss->b", blocks) ** 2).sum())

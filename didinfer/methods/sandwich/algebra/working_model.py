@@ -1,0 +1,204 @@
+"""CR2 under any weights and working model: Pustejovsky and Tipton's (7) and (8) in full."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from didinfer import limits
+from didinfer.arrays import Floats, Ints, group_sum, transposed
+from didinfer.estimation.fit import Fit
+from didinfer.estimation.layout import Batch, LocalDesign, add_blocks, take_blocks
+from didinfer.methods.sandwich.algebra.coordinates import cell_coordinates, shortened
+from didinfer.methods.sandwich.algebra.leverage import (
+    NULL_EIGENVALUE,
+    design_columns,
+    design_inverse,
+    inverse_power,
+)
+from didinfer.methods.sandwich.algebra.satterthwaite import Moments
+
+WAY_ROUND = (
+    "This CR2 has no low-rank form here. Use method='cr3' or 'wild', aggregate the rows, or use "
+    "the identity working model with weights that are constant within the nested effects."
+)
+
+
+@dataclass(frozen=True)
+class _Block:
+    """A batch in orthonormal coordinates: the design ``U``, the nested effects ``T``, the same two
+    times ``W``, the residual, and the working covariance ``Phi`` (None for the identity)."""
+
+    clusters: Ints
+    columns: Ints
+    design: Floats
+    weighted: Floats
+    own: Floats
+    weighted_own: Floats
+    resid: Floats
+    working: Floats | None
+
+
+def intraclass_correlation(fit: Fit) -> float:
+    """Imbens and Kolesar's estimate from the residuals, kept within [0, 0.999]."""
+    index, cells, direction = fit.cells.index, fit.cells, fit.basis[:, -1]
+    mean = fit.absorbed[:, -1]
+    shift = cells.deviation_sums[0] @ direction if cells.deviation_sums else 0.0
+    squares = (index.count * mean**2 + 2 * mean * shift).sum()
+    if cells.within:
+        squares += direction @ cells.within.get(0, cells.within[1]).sum(axis=0) @ direction
+    rows, totals = index.cluster_sum(index.count), index.cluster_sum(index.count * mean + shift)
+    pairs = (rows * (rows - 1)).sum()
+    covariance = ((totals**2).sum() - squares) / pairs if pairs else 0.0
+    return float(np.clip(covariance / (squares / rows.sum()), 0, 0.999))
+
+
+def _swept_matters(fit: Fit, fitted: bool, correlation: float) -> bool:
+    """The largest nested effect drops out when weights and working model leave its span alone."""
+    metric, index = fit.metric, fit.cells.index
+    if metric.swept is None or metric.swept not in metric.effects:
+        return False
+    rows, mass, mass_sq = (
+        group_sum(metric.swept.codes, values, metric.swept.levels)
+        for values in (index.count, index.weight, index.weight_sq)
+    )
+    return fitted or correlation > 0 or bool((rows * mass_sq > mass**2 * (1 + 1e-12)).any())
+
+
+def _unwhitened(fit: Fit, name: str) -> Floats:
+    """The layout's `own` or `shared` columns, by cell and on the outcome's scale."""
+    batches = fit.metric.layout.batches
+    white = np.zeros((len(fit.white), max(getattr(batch, name).shape[2] for batch in batches)))
+    for batch in batches:
+        block = getattr(batch, name)
+        white[batch.cells[batch.real], : block.shape[2]] = block[batch.real]
+    return fit.metric.unwhiten(white)
+
+
+def _blocks(fit: Fit, fitted: bool, correlation: float) -> list[_Block]:
+    metric, index, k = fit.metric, fit.cells.index, len(fit.names)
+    dense = fitted or metric.kind != "wls"
+    if dense:
+        longest = int(index.lengths.max())
+        limits.check_limit(
+            "The largest cluster's number of cells", longest, limits.DENSE_SIDE, WAY_ROUND
+        )
+        limits.check_limit(
+            "The clusters' squared sizes in all",
+            (index.lengths**2).sum(),
+            limits.ENTRIES // 2,
+            WAY_ROUND,
+        )
+    shared, own = _unwhitened(fit, "shared"), _unwhitened(fit, "own")
+    if metric.swept is not None and _swept_matters(fit, fitted, correlation):
+        nested = int(metric.own_ranks.max())
+        limits.check_limit(
+            "The number of nested levels in a cluster", nested, limits.DENSE_SIDE // 2, WAY_ROUND
+        )
+        limits.check_limit(
+            "Cells times nested levels in a cluster",
+            nested * len(index),
+            limits.ENTRIES // 2,
+            WAY_ROUND,
+        )
+        own = np.hstack([own, LocalDesign(index, [metric.swept]).rows(np.arange(len(index)))])
+    columns = np.hstack([fit.absorbed, shared, own, np.ones((len(index), 1))])
+    at_design = np.r_[:k, k + 1 : k + 1 + shared.shape[1]]
+    at_own = slice(k + 1 + shared.shape[1], -1)
+    blocks = []
+    for batch in metric.layout.batches:
+        plain, weighted = cell_coordinates(fit, batch, batch.pad(columns))
+        working = None
+        if dense:
+            efficient = _fitted_covariance(fit, batch, plain.shape[1])
+            weighted, working = np.linalg.solve(efficient, plain), efficient if fitted else None
+        else:
+            plain, weighted = shortened(plain, weighted)
+        if correlation:
+            ones = plain[..., -1:]
+            working = np.eye(plain.shape[1]) + correlation / (1 - correlation) * ones * transposed(
+                ones
+            )
+        blocks.append(
+            _Block(
+                batch.clusters,
+                design_columns(fit, batch),
+                plain[..., at_design],
+                weighted[..., at_design],
+                plain[..., at_own],
+                weighted[..., at_own],
+                plain[..., k],
+                working,
+            )
+        )
+    return blocks
+
+
+def _fitted_covariance(fit: Fit, batch: Batch, side: int) -> Floats:
+    """The estimator's own covariance in cell coordinates; rows inside a cell are independent."""
+    root = np.where(batch.real, np.sqrt(fit.cells.index.count[batch.cells]), 1)
+    covariance = np.tile(np.eye(side), (len(root), 1, 1))
+    cells = slice(root.shape[1])
+    covariance[:, cells, cells] = fit.metric.covariance(batch) * root[:, :, None] * root[:, None, :]
+    return covariance
+
+
+def general_cr2(fit: Fit, fitted: bool, correlation: float) -> tuple[Floats, Moments]:
+    """Each cluster's adjusted scores, and the moments behind the degrees of freedom.
+
+    The working model is the estimator's own covariance if `fitted`, and otherwise exchangeable
+    with this `correlation`.
+
+    Notes
+    -----
+    With ``P = I - T T' W`` and ``Z = P Phi W U``, a cluster's residuals have the covariance
+    ``P Phi P' - U M Z' - Z M U' + U N U'``, where ``N = M U' W Phi W U M`` sums over all clusters.
+    The nested effects stay in: leaving them out is right only for unweighted least squares.
+    """
+    k, inverse, blocks = len(fit.names), design_inverse(fit), _blocks(fit, fitted, correlation)
+    meat = np.zeros(inverse.shape)
+    for block in blocks:
+        spread = block.weighted if block.working is None else block.working @ block.weighted
+        add_blocks(meat, block.columns, transposed(block.weighted) @ spread)
+    sandwich = inverse @ meat @ inverse
+    scores, own, factors = np.zeros((fit.n_clusters, k)), np.zeros((fit.n_clusters, k, k)), []
+    for block in blocks:
+        design = block.design
+        working = np.eye(design.shape[1]) if block.working is None else block.working
+        projected = working - block.own @ (transposed(block.weighted_own) @ working)
+        local = projected - projected @ block.weighted_own @ transposed(block.own)
+        linked = projected @ block.weighted
+        half = (
+            design @ take_blocks(sandwich, block.columns) / 2
+            - linked @ take_blocks(inverse, block.columns)
+        ) @ transposed(design)
+        adjusted = _adjustment(
+            local + half + transposed(half), block.working, block.weighted[..., :k]
+        )
+        scores[block.clusters] = np.einsum("brk,br->bk", adjusted, block.resid)
+        own[block.clusters] = transposed(adjusted) @ local @ adjusted
+        both = transposed(np.concatenate([design, linked], axis=2)) @ adjusted
+        factors.append(
+            (block.clusters, np.hstack([block.columns, block.columns + len(inverse)]), both)
+        )
+    coupling = np.block([[sandwich, -inverse], [-inverse, np.zeros(inverse.shape)]])
+    # Moments takes the estimator's variance to be of order one.
+    unit = sandwich.diagonal()[:k].mean()
+    return scores, Moments(own / unit, factors, coupling / unit, fit.to_coefficients)
+
+
+def _adjustment(covariance: Floats, working: Floats | None, vectors: Floats) -> Floats:
+    """``A vectors``, where ``A = D' (D covariance D')^(+1/2) D`` and ``D' D`` is `working`."""
+    identity = np.eye(covariance.shape[1])
+    if working is None:
+        return inverse_power(identity - covariance, vectors, 0.5)[0]
+    root = np.linalg.cholesky(working)
+    # Unequal weights spread the eigenvalues over many orders, so rank is read off a whitened copy.
+    whitened = np.linalg.solve(root, transposed(np.linalg.solve(root, covariance)))
+    nullity = (np.linalg.eigvalsh(whitened) < NULL_EIGENVALUE).sum(axis=1)
+    target = transposed(root) @ covariance @ root
+    values, basis = np.linalg.eigh(target)
+    kept = (np.arange(values.shape[1]) >= nullity[:, None]) & (values > 0)
+    along = transposed(basis) @ (transposed(root) @ vectors)
+    return root @ (basis @ (np.where(kept, values, np.inf)[:, :, None] ** -0.5 * along))

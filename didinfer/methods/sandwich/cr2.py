@@ -1,0 +1,106 @@
+"""Pustejovsky and Tipton (2018): CR2, Satterthwaite's degrees of freedom and the AHT test."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from didinfer import limits
+from didinfer.arrays import Floats, transposed
+from didinfer.cells.rows import single_rows
+from didinfer.data.sample import require_rows
+from didinfer.errors import check_choice
+from didinfer.estimation.fit import Fit
+from didinfer.estimation.least_squares import least_squares
+from didinfer.estimation.metric import Metric
+from didinfer.estimators.random_effects import RandomMetric
+from didinfer.inference.method import Covariance
+from didinfer.methods import failures
+from didinfer.methods.sandwich.algebra.leverage import adjust, design_inverse
+from didinfer.methods.sandwich.algebra.satterthwaite import Moments
+from didinfer.methods.sandwich.algebra.working_model import (
+    WAY_ROUND,
+    general_cr2,
+    intraclass_correlation,
+)
+from didinfer.methods.sandwich.clustered import Clustered
+
+
+@dataclass(frozen=True, kw_only=True)
+class CR2(Clustered):
+    """`working_model` is "identity", "inverse_weights" or "exchangeable".
+
+    The default is the identity for least squares, weighted or not, and the fitted covariance
+    after GLS or random effects.
+
+    Notes
+    -----
+    ``V = M (sum_i X_i' W_i A_i e_i e_i' A_i W_i X_i) M``, where ``A_i`` makes ``V`` unbiased under
+    the working model. The hat matrix is that of the full design, effects included.
+    """
+
+    name = "cr2"
+    aliases = ("cr2_aht", "aht")
+    assumption = "Clusters independent; several treated"
+    treated_needed = failures.ADJUSTED_SANDWICH
+    hurt_by_imbalance = False  # The degrees of freedom allow for it.
+
+    working_model: str | None = None
+
+    def __post_init__(self) -> None:
+        choices = (None, "identity", "inverse_weights", "exchangeable")
+        check_choice("working_model", self.working_model, choices)
+
+    def consequence(self, fit: Fit) -> str:
+        if min(fit.n_treated, fit.n_controls) <= 1:
+            return super().consequence(fit)
+        return "the standard error rests on very few residuals, so the test is erratic and weak."
+
+    def by_cluster(self, fit: Fit) -> Covariance:
+        least, notes = fit.metric.kind == "wls", []
+        fitted = self.working_model == "inverse_weights" or (
+            self.working_model is None and not least
+        )
+        correlation = intraclass_correlation(fit) if self.working_model == "exchangeable" else 0.0
+        if self.working_model == "exchangeable":
+            notes.append(f"Working model: exchangeable, with a correlation of {correlation:.3f}.")
+        elif fitted:
+            notes.append(
+                f"Working model: {'inverse weights' if least else 'the fitted covariance'}."
+            )
+        if least and fit.cells.index.weight_unit is None and not correlation:
+            scores, moments = _unweighted_cr2(fit)
+        else:
+            if fit.cells.deviation_sums and (fitted or not least):
+                fit = _on_rows(fit)
+            scores, moments = general_cr2(fit, fitted, correlation)
+        scores = scores @ fit.to_coefficients.T
+        return Covariance(scores.T @ scores, moments, hotelling=True, notes=notes)
+
+
+def _unweighted_cr2(fit: Fit) -> tuple[Floats, Moments]:
+    m, k = fit.n_clusters, len(fit.names)
+    scores, own, factors = np.zeros((m, k)), np.zeros((m, k, k)), []
+    for adjusted in adjust(fit, 0.5):
+        clusters = adjusted.products.batch.clusters
+        scores[clusters] = adjusted.scores
+        own[clusters] = transposed(adjusted.coefficients) @ adjusted.left
+        factors.append((clusters, adjusted.products.columns, adjusted.left))
+    return scores, Moments(own, factors, -design_inverse(fit), fit.to_coefficients)
+
+
+def _on_rows(fit: Fit) -> Fit:
+    """The same fit with a cell for each row: a covariance that follows the weights needs that."""
+    index = fit.cells.index
+    rows = index.cluster_sum(index.count)
+    limits.check_limit(
+        "The largest cluster's number of rows", rows.max(), limits.DENSE_SIDE, WAY_ROUND
+    )
+    limits.check_limit(
+        "The clusters' squared sizes in all", (rows**2).sum(), limits.ENTRIES // 2, WAY_ROUND
+    )
+    cells = single_rows(fit.cells, require_rows(fit.sample, "This working model"))[0]
+    if isinstance(fit.metric, RandomMetric):
+        return least_squares(cells, RandomMetric(cells.index, fit.metric.ratio), fit.sample)
+    return least_squares(cells, Metric(cells.index), fit.sample, again=True)

@@ -1,0 +1,67 @@
+"""Numbers as the tables show them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+
+import numpy as np
+
+from didinfer.errors import check_integer
+
+
+class Numeral(str):
+    """A cell that we wrote. In LaTeX it gets real minus signs; the user's text never does."""
+
+
+def decimals_for(values: Iterable[float | None], digits: int | None = None) -> int:
+    """`digits` if given; otherwise enough for three significant digits of a typical value."""
+    if digits is not None:
+        check_integer("digits", digits, 0)
+        return digits
+    sizes = [abs(value) for value in values if value and math.isfinite(value)]
+    magnitude = math.floor(math.log10(np.median(sizes))) if sizes else 0
+    return 0 if magnitude >= 3 else max(2, 2 - magnitude)
+
+
+def number(value: float | None, decimals: int) -> Numeral:
+    if value is None or math.isnan(value):
+        return Numeral("")
+    if (
+        value
+        and math.isfinite(value)
+        and (abs(value) >= 1e10 or (decimals > 7 and abs(value) < 1e-4))
+    ):
+        return Numeral(f"{value:.2e}")
+    return Numeral(f"{value:.{decimals}f}")
+
+
+def count(value: float) -> Numeral:
+    return Numeral(f"{round(value):,}")
+
+
+def degrees(value: float | None) -> Numeral:
+    return Numeral("" if value is None else f"{value:,.1f}".removesuffix(".0"))
+
+
+def probability(value: float | None, stars: bool = False) -> Numeral:
+    if value is None or math.isnan(value):
+        return Numeral("")
+    marks = "*" * sum(value <= level for level in (0.1, 0.05, 0.01)) * stars
+    return Numeral(("<0.001" if value < 0.0005 else f"{value:.3f}") + marks)
+
+
+def percent(value: float) -> Numeral:
+    return Numeral("" if math.isnan(value) else f"{100 * value:.1f}%")
+
+
+def pair(lower: float, upper: float, decimals: int, brackets: str = "()") -> Numeral:
+    if math.isnan(lower):
+        return Numeral("empty")
+    return Numeral(
+        f"{brackets[0]}{number(lower, decimals)}, {number(upper, decimals)}{brackets[1]}"
+    )
+
+
+def coverage(alpha: float) -> str:
+    return f"{100 * (1 - alpha):.10g}%"

@@ -1,0 +1,247 @@
+"""Seeded generators for the designs of the five papers, and a general one.
+
+Each returns a frame with the columns ``unit``, ``period`` (from 1), ``treat`` and ``y``, ready for
+``DiD.from_formula("y ~ treat | unit + period", frame)``. The treated units come first.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from didinfer.arrays import Floats, Ints
+from didinfer.audit.laws import middle_periods
+from didinfer.errors import DiDError, check_integer, check_number
+from didinfer.inference.picks import Seed, check_seed
+from didinfer.simulate import processes
+
+__all__ = [
+    "alvarez_ferman",
+    "bertrand_duflo_mullainathan",
+    "conley_taber",
+    "ferman_pinto",
+    "panel",
+    "pustejovsky_tipton",
+]
+
+
+def _generator(seed: Seed) -> np.random.Generator:
+    check_seed(seed)
+    return np.random.default_rng(seed)
+
+
+def _treatment(n_units: int, n_periods: int, starts: Sequence[int] | Ints) -> Floats:
+    check_integer("the number of units", n_units, 2)
+    check_integer("n_periods", n_periods, 2)
+    if not 0 < len(starts) < n_units or min(starts) < 2 or max(starts) > n_periods:
+        raise DiDError(
+            f"The design needs treated and control units, and treatment that starts in a period "
+            f"from 2 to {n_periods}; got {len(starts)} treated of {n_units}."
+        )
+    treat = np.zeros((n_units, n_periods))
+    treat[: len(starts)] = np.arange(1, n_periods + 1) >= np.asarray(starts)[:, None]
+    return treat
+
+
+def _frame(treat: Floats, y: Floats, **more: Any) -> pd.DataFrame:
+    unit, period = np.indices(treat.shape)
+    columns = {"unit": unit, "period": period + 1, "treat": treat, "y": y, **more}
+    return pd.DataFrame(
+        {name: np.broadcast_to(v, treat.shape).ravel() for name, v in columns.items()}
+    )
+
+
+def panel(
+    n_treated: int = 1,
+    n_controls: int = 50,
+    n_periods: int = 10,
+    *,
+    start: int | Sequence[int] | None = None,
+    effect: float = 0.0,
+    rho: float = 0.0,
+    errors: str = "normal",
+    sizes: Sequence[float] | Floats | None = None,
+    treated_correlation: float = 0.0,
+    seed: Seed = 0,
+) -> pd.DataFrame:
+    """A panel with unit effects, period effects and AR(1) errors.
+
+    Parameters
+    ----------
+    start : int or sequence of int, optional
+        The first treated period, for all or for each. By default just after the middle.
+    errors : {"normal", "skewed", "uniform", "mixture"}
+        The shocks. Skewed ones are exponential.
+    sizes : sequence, optional
+        Each unit's size, kept as the column ``size``. Its errors have variance ``1 / size``.
+    treated_correlation : float
+        The share of each treated unit's error variance that comes from a shock they all share.
+    """
+    rng, n_units = _generator(seed), n_treated + n_controls
+    check_integer("n_treated", n_treated)
+    check_number("treated_correlation", treated_correlation, -1e-12, 1 + 1e-12)
+    starts = np.ravel(n_periods // 2 + 1 if start is None else start)
+    if len(starts) not in (1, n_treated):
+        raise DiDError(f"start needs one period, or one for each of {n_treated} treated units.")
+    treat = _treatment(n_units, n_periods, np.broadcast_to(starts, n_treated))
+    noise = processes.stationary(rng, (n_units + 1, n_periods), rho, errors) * np.sqrt(1 - rho**2)
+    noise[:n_treated] *= np.sqrt(1 - treated_correlation)
+    noise[:n_treated] += np.sqrt(treated_correlation) * noise[-1]
+    noise, more = noise[:-1], {}
+    if sizes is not None:
+        more["size"] = np.asarray(sizes, dtype=float).reshape(-1, 1)
+        if len(more["size"]) != n_units or not (more["size"] > 0).all():
+            raise DiDError(f"sizes needs a positive number for each of the {n_units} units.")
+        noise = noise / np.sqrt(more["size"])
+    levels = rng.standard_normal((n_units, 1)) + rng.standard_normal(n_periods)
+    return _frame(treat, effect * treat + levels + noise, **more)
+
+
+def conley_taber(
+    n_units: int = 100,
+    n_periods: int = 10,
+    *,
+    starts: Sequence[int] = (2, 4, 6, 8, 10),
+    effect: float = 1.0,
+    rho: float = 0.5,
+    a_x: float = 0.5,
+    errors: str = "normal",
+    seed: Seed = 0,
+) -> pd.DataFrame:
+    """Their section 5: AR(1) errors, and a covariate ``x`` that the treatment moves by `a_x`."""
+    rng, treat = _generator(seed), _treatment(n_units, n_periods, starts)
+    x = a_x * treat + rng.standard_normal(treat.shape)
+    noise = processes.autoregress(processes.shocks(rng, treat.shape, errors), rho)
+    return _frame(treat, effect * treat + x + noise, x=x)
+
+
+def ferman_pinto(
+    n_units: int = 100,
+    *,
+    correlation: float = 0.0001,
+    sizes: tuple[int, int] = (50, 200),
+    effect: float = 0.0,
+    seed: Seed = 0,
+) -> pd.DataFrame:
+    """Their section V: two periods, one treated unit, and means of ``size`` individuals.
+
+    Sizes are uniform between the two `sizes`. Individuals have variance one and this intra-cell
+    `correlation`.
+    """
+    check_number("correlation", correlation, -1e-12, 1)
+    rng, treat = _generator(seed), _treatment(n_units, 2, [2])
+    size = rng.integers(sizes[0], sizes[1] + 1, (n_units, 1))
+    noise = np.sqrt(correlation + (1 - correlation) / size) * rng.standard_normal(treat.shape)
+    return _frame(treat, effect * treat + noise, size=size)
+
+
+def bertrand_duflo_mullainathan(
+    n_units: int = 50,
+    n_periods: int = 21,
+    *,
+    rho: float | Sequence[float] = 0.8,
+    white_noise: float = 0.0,
+    scale: float = 0.055,
+    staggered: bool = False,
+    effect: float = 0.0,
+    seed: Seed = 0,
+) -> pd.DataFrame:
+    """Their placebo laws on autoregressive errors: half the units treated from a random period.
+
+    The period lies between 30% and 80% of the way through, as 1985 to 1995 does in 1979 to 1999.
+    `rho` may list several lags. `scale` is the standard deviation of the errors, and `white_noise`
+    the share of the error variance that is serially independent.
+    """
+    check_number("white_noise", white_noise, -1e-12, 1)
+    rng = _generator(seed)
+    first, last = middle_periods(n_periods)
+    starts = rng.integers(first, last + 1, n_units // 2 if staggered else 1) + 1
+    treat = _treatment(n_units, n_periods, np.broadcast_to(starts, n_units // 2))
+    noise = processes.stationary(rng, (n_units, n_periods), rho)
+    noise *= np.sqrt((1 - white_noise) / (processes.autoregress(np.eye(1, 2000), rho) ** 2).sum())
+    noise += np.sqrt(white_noise) * rng.standard_normal(treat.shape)
+    return _frame(treat, effect * treat + scale * noise)
+
+
+def pustejovsky_tipton(
+    n_units: int = 15,
+    n_periods: int = 18,
+    *,
+    n_treated: int | None = None,
+    shares: tuple[float, float] = (1 / 3, 1 / 3),
+    icc: float = 0.15,
+    effect_variance: float = 0.04,
+    outcome_correlation: float = 0.8,
+    seed: Seed = 0,
+) -> pd.DataFrame:
+    """Their difference-in-differences design: three policies and three outcomes, no mean effect.
+
+    Treated units (half, by default) move from the first policy to the second and then the third,
+    for these `shares` of the periods. The outcomes are stacked: the column ``outcome`` is 1 to 3,
+    and ``treat2_k`` and ``treat3_k`` are the two policies' indicators for outcome ``k``. ``treat``
+    is either policy.
+    """
+    check_number("icc", icc, -1e-12, 1)
+    check_number("outcome_correlation", outcome_correlation, -1e-12, 1)
+    rng, count = _generator(seed), n_units // 2 if n_treated is None else n_treated
+    treat, third = (
+        _treatment(n_units, n_periods, [n_periods + 1 - round(share * n_periods)] * count)
+        for share in (sum(shares), shares[1])
+    )
+    policies = {2: treat - third, 3: third}
+    slopes = np.sqrt(effect_variance) * rng.multivariate_normal(
+        [0, 0], [[1, 0.9], [0.9, 1]], n_units
+    )
+    mean = (
+        np.sqrt(icc) * rng.standard_normal((n_units, 1))
+        + slopes[:, :1] * policies[2]
+        + slopes[:, 1:] * third
+    )
+    common, *own = np.sqrt(1 - icc) * rng.standard_normal((4, *treat.shape))
+    frames = []
+    for outcome, noise in enumerate(own, 1):
+        y = mean + np.sqrt(outcome_correlation) * common + np.sqrt(1 - outcome_correlation) * noise
+        columns = {
+            f"treat{p}_{k}": on * (k == outcome) for p, on in policies.items() for k in (1, 2, 3)
+        }
+        frames.append(_frame(treat, y, outcome=outcome, **columns))
+    return pd.concat(frames, ignore_index=True)
+
+
+def alvarez_ferman(
+    n_treated: int = 5,
+    n_groups: int = 50,
+    group_size: int = 20,
+    *,
+    effect: float = 0.0,
+    seed: Seed = 0,
+    design_seed: int = 0,
+) -> pd.DataFrame:
+    """Their appendix A.7 on generated areas: shocks shared by ``group`` and by industry mix.
+
+    The variance components are the paper's. Sizes and the mixes (``industry_1`` to ``_12``, of
+    length one) are drawn once from `design_seed`. The treated units are the most alike in mix
+    within the first group.
+    """
+    check_integer("n_treated", n_treated)
+    if n_treated > group_size:
+        raise DiDError(
+            f"The treated units lie in one group, so n_treated cannot exceed {group_size}."
+        )
+    fixed, rng, n_units = _generator(design_seed), _generator(seed), n_groups * group_size
+    size = np.round(75_000 * np.exp(0.25 * fixed.standard_normal((n_units, 1))))
+    group = np.repeat(np.arange(n_groups), group_size)
+    mix = fixed.standard_normal((n_groups, 12))[group] + 0.5 * fixed.standard_normal((n_units, 12))
+    mix /= np.linalg.norm(mix, axis=1, keepdims=True)
+    mix[:group_size] = mix[np.argsort(-mix[:group_size] @ mix[:group_size].mean(axis=0))]
+    change = np.sqrt(6.628e-4 + 240.07 / size) * rng.standard_normal((n_units, 1))
+    change += np.sqrt(2.023e-4) * rng.standard_normal((n_groups, 1))[group]
+    change += np.sqrt(1.871e-4) * mix @ rng.standard_normal((12, 1))
+    treat = _treatment(n_units, 2, [2] * n_treated)
+    industries = {f"industry_{k + 1}": mix[:, [k]] for k in range(12)}
+    return _frame(
+        treat, effect * treat + change * [0, 1], size=size, group=group[:, None], **industries
+    )

@@ -1,3 +1,0 @@
-"""Generated panels and placebo laws. Internal."""
-
-__all__: list[str] = []
