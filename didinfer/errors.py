@@ -15,8 +15,18 @@ class DiDError(ValueError):
     """The input is bad, or the method is undefined on this design."""
 
 
+class AbsorbedTreatment(DiDError):
+    """The effects leave nothing of the treatment to estimate."""
+
+
 class DiDWarning(UserWarning):
     """The numbers were computed, but there is a reason to distrust them."""
+
+
+ALWAYS_TREATED = (
+    "If the treatment is built from a start date, check that the never treated do not have an "
+    "early one, such as 0: give them a date after the last period."
+)
 
 
 def warn(message: str) -> None:
@@ -77,6 +87,6 @@ def check_number(
     """Refuse anything but a number strictly between the bounds."""
     real = isinstance(value, numbers.Real) and not isinstance(value, bool)
     if not (real and above < float(value) < below):  # type: ignore[arg-type]
-        bounds = [f" above {above:g}"] * math.isfinite(above)
-        bounds += [f" below {below:g}"] * math.isfinite(below)
+        sides = (("above", above), ("below", below))
+        bounds = [f" {side} {bound:g}" for side, bound in sides if math.isfinite(bound)]
         raise DiDError(f"{option} must be a finite number{' and'.join(bounds)}; got {value!r}.")

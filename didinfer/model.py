@@ -6,18 +6,24 @@ from typing import Any
 
 from formulaic.utils.context import capture_context
 
-from didinfer.cells.checks import role_notes, role_warnings
+from didinfer.cells import checks
+from didinfer.cells.build import Grouped, from_columns, from_sums
 from didinfer.cells.design import check_treatment
 from didinfer.cells.grouping import drop_singletons
-from didinfer.data.lazy import as_lazy, read_lazy
-from didinfer.data.roles import Roles
-from didinfer.data.sample import Sample, dropped_note, read_sample
+from didinfer.cells.policy import (
+    hand_built_event_study,
+    interaction_meant,
+    likelier_policy,
+    marks_who_or_when,
+)
+from didinfer.data.columns import read_columns
+from didinfer.data.dropped import dropped_note
+from didinfer.data.lazy import LazyTable, read_sums
 from didinfer.data.table import Table
-from didinfer.errors import DiDError, listing, warn
+from didinfer.errors import AbsorbedTreatment, DiDError, listing, warn
 from didinfer.estimators.estimator import Estimation, Estimator
 from didinfer.estimators.gls import GLS
-from didinfer.formula.terms import Terms
-from didinfer.formula.text import split_formula
+from didinfer.formula.specification import Specification
 from didinfer.results.did import DiDResults
 
 
@@ -46,14 +52,16 @@ class DiD:
         formula : str
             Left of ``|``, a formulaic formula. It runs Python code, so it must come from a
             trusted source. Right of ``|``, absorbed effects: ``a + b``, ``a^b`` and ``a[t]``.
+            Without a bar, terms such as ``C(state)`` are absorbed.
         data : data frame
             pandas, Polars or Arrow in memory; or a lazy DuckDB, Polars or Dask frame.
         treatment : str, optional
             The policy variable. By default the first regressor as typed.
         cluster : str, optional
-            The independent groups at which policy is set. By default the first effect.
+            The independent groups at which policy is set. By default the first effect, or a
+            coarser level at which the formula shows the policy to be set.
         time : str, optional
-            The period. By default the second effect, if that is a plain column.
+            The period. By default the effect, or part of one, that the treatment changes along.
         weights : str, optional
             A column of regression weights.
         size : str, optional
@@ -72,45 +80,79 @@ class DiD:
         estimator = Estimator(
             first_step, effects, gls if gls is None or isinstance(gls, GLS) else GLS(gls)
         )
-        outcome, regressors, effect_texts = split_formula(formula)
-        lazy = as_lazy(data)
-        source = Table.snapshot(data) if lazy is None else lazy
-        terms = Terms.parse(outcome, regressors, treatment, source.columns)
-        roles = Roles.resolve(effect_texts, source.columns, cluster, time, weights, size)
-        notes: list[str] = []
-        sample: Sample | None = None
-        if isinstance(source, Table):
-            cells, sample, dropped = read_sample(
-                source, terms, roles, capture_context(1) or {}, notes
+        source = LazyTable.of(data) or Table.snapshot(data)
+        context = capture_context(1) or {}
+
+        def read(treatment: str | None) -> tuple[Specification, Grouped]:
+            spec = Specification.parse(
+                formula, source, context, treatment, cluster, time, weights, size
             )
-        else:
-            cells, dropped = read_lazy(source, terms, roles)
-        warnings: list[str] = []
-        try:
-            # A random effect does not fit a lone row exactly, so such rows still inform.
-            kept = drop_singletons(cells, first_effect=int(effects == "random"))
-            if singletons := len(cells.index) - len(kept.index):
-                dropped["singleton"] = singletons
-            warnings = role_warnings(kept, roles)
-            check_treatment(kept)
-            estimation = Estimation(estimator, kept, sample)
-        except DiDError as error:
-            # The rows that were dropped are often the cause.
-            context = [*(text for text in warnings if "swapped" in text), dropped_note(dropped)]
-            if terms.likelier_treatment and "treatment=" in str(error):
-                context.insert(0, f"Try treatment={terms.likelier_treatment!r}.")
-            raise DiDError(" ".join([str(error), *context]).strip()) from None
-        notes += role_notes(kept, roles)
-        if terms.main_effect in estimation.coefficients:
+            if isinstance(source, LazyTable):
+                return spec, from_sums(read_sums(source, spec), spec)
+            return spec, from_columns(read_columns(source, spec, context), spec)
+
+        spec, grouped = read(treatment)
+        if products := interaction_meant(grouped.cells, spec):
+            first = grouped.cells.names[0]
+            spec, grouped = read(products[0])
+            (grouped.warnings if len(products) > 1 else grouped.notes).append(
+                f"The treatment is {products[0]}, since {first} marks only who or only when. "
+                "Pass treatment= to choose."
+            )
+        return _estimate(formula, spec, grouped, source, estimator)
+
+
+def _estimate(
+    formula: str,
+    spec: Specification,
+    grouped: Grouped,
+    source: Table | LazyTable,
+    estimator: Estimator,
+) -> DiDResults:
+    dropped = grouped.dropped.by_reason if grouped.dropped else {}
+    swapped = checks.swapped_roles(grouped.cells, spec)
+    losses = checks.dropped_warnings(grouped)
+    likelier = likelier_policy(grouped.cells) if spec.terms.requested is None else None
+    try:
+        # A random effect does not fit a lone row exactly, so such rows still inform.
+        cells = drop_singletons(grouped.cells, first_effect=int(estimator.effects == "random"))
+        if singletons := len(grouped.cells.index) - len(cells.index):
+            dropped["singleton"] = singletons
+        check_treatment(cells)
+        estimation = Estimation(estimator, cells, grouped.sample)
+    except DiDError as error:
+        # The roles, or the rows that were dropped, are often the cause.
+        hints = [*swapped, dropped_note(dropped), *losses]
+        if likelier and isinstance(error, AbsorbedTreatment):
+            hints.insert(0, f"Try treatment={likelier!r}.")
+        raise type(error)(" ".join(filter(None, [str(error), *hints]))) from None
+
+    name, warnings = cells.names[0], [*grouped.warnings, *losses, *swapped]
+    if not swapped:
+        warnings += checks.design_warnings(cells, spec)
+        warnings += checks.coarser_policy(cells, grouped, spec, source)
+        if likelier:
             warnings.append(
-                f"The treatment is {kept.names[0]}, not {terms.main_effect}: of a product, the "
-                "interaction is taken. Pass treatment= to choose."
+                f"The treatment is {name} because it comes first, but {likelier} looks more like "
+                f"the policy. Pass treatment={likelier!r}, or treatment={name!r} to keep it."
             )
-        if confounded := estimation.fit.confounded:
-            warnings.append(
-                f"{listing(confounded)} was dropped as collinear with the treatment, so the "
-                "estimate mixes their effects."
-            )
-        for message in warnings:
-            warn(message)
-        return DiDResults(estimation, formula, dropped, tuple(notes), tuple(warnings))
+    if hand_built_event_study(cells):
+        warnings.append(
+            "These regressors look like leads and lags. With few treated clusters their usual "
+            "tests fail: fit one treatment that is 1 from adoption on, and call event_study()."
+        )
+    main_effect = spec.terms.main_effect
+    if main_effect in estimation.coefficients and not marks_who_or_when(cells, main_effect):
+        warnings.append(
+            f"The treatment is {name}, not {main_effect}: of a product, the interaction is taken. "
+            "Pass treatment= to choose."
+        )
+    if confounded := estimation.fit.confounded:
+        warnings.append(
+            f"{listing(confounded)} was dropped as collinear with the treatment, so the "
+            "estimate mixes their effects."
+        )
+    for message in warnings:
+        warn(message)
+    notes = (*grouped.notes, *checks.design_notes(cells))
+    return DiDResults(estimation, formula, dropped, notes, tuple(warnings))

@@ -8,15 +8,16 @@ from __future__ import annotations
 import dataclasses
 from typing import Any
 
-from didinfer.cells.cells import CellIndex, Cells
+from didinfer.cells.cells import Cells
 from didinfer.cells.effects import Effect
-from didinfer.data.sample import Sample
+from didinfer.cells.index import CellIndex
+from didinfer.cells.sample import Sample
 from didinfer.data.table import Table
 from didinfer.errors import DiDError
 from didinfer.estimators.estimator import Estimation, Estimator
 from didinfer.estimators.gls import GLS
 
-VERSION = 1
+VERSION = 2
 
 
 def _fields(value: Any) -> dict[str, Any]:

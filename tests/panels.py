@@ -1,9 +1,11 @@
 """Small random data sets with every kind of irregularity."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 
-from didinfer import DiD
+from didinfer import DiD, DiDWarning
 
 FORMULA = "y ~ d + x + z | unit + year"
 
@@ -45,3 +47,36 @@ def make(starts=(3,), units=12, years=6, rows=(1, 1), holes=0.0, people=False, s
 
 def fit(frame, formula=FORMULA, **options):
     return DiD.from_formula(formula, frame, **options)
+
+
+def states(n=40, years=12, treated=1, effect=0.0, seed=0, **inner):
+    """States with persistent shocks. Each of `inner` lists rows to repeat inside a state-year."""
+    rng = np.random.default_rng(seed)
+    axes = {"state": range(n), "year": range(2001, 2001 + years), **inner}
+    frame = pd.MultiIndex.from_product(axes.values(), names=list(axes)).to_frame(index=False)
+    t = frame.year - 2001
+    frame["treated"], frame["post"] = 1 * (frame.state < treated), 1 * (t >= years // 2)
+    frame["d"], frame["x"] = frame.treated * frame.post, rng.normal(size=len(frame))
+    frame["region"] = frame.state % 4
+    frame["y"] = rng.normal(size=(n, years)).cumsum(axis=1)[frame.state, t] / 2
+    frame["y"] += rng.normal(size=len(frame)) + effect * frame.d
+    if "k" in inner:
+        frame["county"] = 1000 * frame.state + frame.k
+    return frame
+
+
+def numbers(results, method="auto", **options):
+    found = results.infer(method, **options)
+    return [found.estimate, found.pvalue, *found.conf_int()]
+
+
+def said(frame, formula, **options):
+    """The text of the warnings that a fit gives."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        DiD.from_formula(formula, frame, **options)
+    return " ".join(str(w.message) for w in caught if w.category is DiDWarning)
+
+
+def flat(summary):
+    return " ".join(summary.as_text().split())

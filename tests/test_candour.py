@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from panels import fit, make
+from panels import fit, make, states
 
 from didinfer import DiDError, DiDWarning, get_method, simulate
 
@@ -30,7 +30,7 @@ def test_auto_says_what_it_chose_and_why(treated, units, size, method, reason):
 
 
 def test_auto_without_periods():
-    formula = "y ~ d | unit + region^year"
+    formula = "y ~ d | unit"
     assert fit(make([3] * 6, 30), formula).infer().method == "cr2"
     with pytest.raises(DiDError, match=r"only 'ct' and 'fp' are reliable.*time="):
         fit(make((3,), 30), formula).infer()
@@ -108,12 +108,6 @@ def test_a_cluster_that_looks_like_the_time(effects, options, changes):
         fit(make().assign(**changes), f"y ~ d | {effects}", **options)
 
 
-def test_a_time_that_does_not_look_like_one():
-    with pytest.warns(DiDWarning, match="'year' looks more like it"):
-        fit(make(rows=(3, 4)).assign(sex=lambda f: f.person % 2), "y ~ d | unit + sex + year")
-    assert fit(make(), "y ~ d | unit + unit[year] + year").design.time == "year"
-
-
 @pytest.mark.parametrize(
     "labels",
     [
@@ -169,7 +163,7 @@ def test_a_covariate_without_a_test_is_noted():
 @pytest.mark.parametrize(
     ("terms", "options", "message"),
     [
-        ("ever + post + ever:post", {}, "Try treatment='ever:post'"),
+        ("ever + d", {}, "Try treatment='d'"),
         ("holed", {}, "missing holed: 66"),
         ("d", {"cluster": "unit + year"}, "Two-way clustering is not supported"),
         ("d", {"effects": "random"}, "Use effects='fixed'"),
@@ -195,3 +189,15 @@ def test_an_error_names_the_way_out(terms, options, message):
 def test_auto_with_small_treated_clusters_and_few_controls(treated, controls, ends, method):
     frame = simulate.panel(treated, controls, sizes=np.geomspace(*ends, treated + controls))
     assert fit(frame, "y ~ treat | unit + period", size="size").infer(reps=99).method == method
+
+
+@pytest.mark.parametrize(
+    "sizes", ["100 - 10 * treated", "100 + state % 2 - 50 * treated", "100 + 900 * treated"]
+)
+@pytest.mark.parametrize("treated", [1, 2])
+def test_treated_clusters_that_decide_the_variance_fit(sizes, treated):
+    results = fit(
+        states(treated=treated, effect=30).eval(f"n = {sizes}"), "y ~ d | state + year", size="n"
+    )
+    assert results.infer().pvalue <= 0.05
+    assert "stand apart in size" in results.infer("fp").warnings[0]

@@ -345,7 +345,7 @@ def test_undefined_methods_say_what_to_use(shape, method, message):
 def test_few_treated_methods_ask_for_what_they_lack():
     frame = make(rows=(2, 3))
     with pytest.raises(DiDError, match="time="):
-        fit(frame, "y ~ d | unit + region^year").infer("ct")
+        fit(frame, "y ~ d | unit").infer("ct")
     with pytest.raises(DiDError, match="varies inside periods of unit 0"):
         fit(frame.assign(d=frame.d * (frame.x > 0))).infer("ct")
     with pytest.raises(DiDError, match="fixed effect for each unit"):

@@ -109,7 +109,7 @@ def test_a_covariate_collinear_with_the_treatment_draws_a_warning():
         ("y ~ d + | unit", {}, {}, "Cannot read"),
         ("y ~ d | unit:year", {}, {}, r"Write a\^b"),
         ("y ~ C(region) | unit + year", {}, {}, "expands to 2 columns"),
-        ("y ~ ever + post + ever:post | unit + year", {}, {}, "'ever' never changes"),
+        ("y ~ ever + x | unit + year", {}, {}, "'ever' never changes"),
         ("y ~ post | unit + year", {}, {}, "'post' is absorbed.*no controls"),
         ("y ~ d | unit^year", {}, {"cluster": "unit"}, "absorbed by the effects"),
         (FORMULA, {"d": 0}, {}, "never changes"),

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from panels import fit, make
+from panels import fit, flat, make, states
 
 from didinfer import DiD, DiDError, get_method, simulate
 from didinfer.audit.laws import placebo_laws
@@ -182,3 +182,23 @@ def test_generated_errors_have_the_stated_moments(errors):
         [2 * 0.4 / 4, 2 * 0.64 / 4],
         rtol=0.04,
     )
+
+
+@pytest.mark.parametrize(
+    ("law", "inner", "phrase"),
+    [
+        ("1 * ((state < 27) & (year >= 2006 + state % 5))", {}, "periods 2001 to 200"),
+        ("1 * (year >= 2005 + state % 5)", {"k": range(2)}, "periods 2001 to 200"),
+        ("1 * ((state > 26) | (year < 2008))", {}, "periods 2008 to 2012"),
+        ("1 * ((state < 27) & (year >= 2002))", {}, "periods 2002 to 2012"),
+    ],
+)
+def test_placebo_laws_where_most_clusters_adopt_or_repeal(law, inner, phrase):
+    frame = states(30, effect=0, **inner).eval(f"d = {law}")
+    plain, moved = (
+        fit(f, "y ~ d + x | state + year").placebo(reps=30)
+        for f in (frame, frame.eval("y = y + 9 * d"))
+    )
+    assert phrase in flat(plain.summary())
+    assert plain.to_frame().loc["auto", "failures"] == 0
+    assert plain.to_frame().equals(moved.to_frame())

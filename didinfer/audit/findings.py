@@ -37,8 +37,10 @@ class VarianceFit:
 
 def _autocorrelations(fit: Fit) -> pd.Series:
     fit.panel.require_order("This")
-    lags = pd.RangeIndex(1, min(4, len(fit.panel.periods)), name="lag")
-    values = [autocorrelation(fit.resid, fit.panel.observed, lag) for lag in lags]
+    lags = pd.RangeIndex(1, min(4, len(fit.panel.periods.unique())), name="lag")
+    values = [
+        autocorrelation(fit.resid, fit.panel.observed, lag * fit.panel.n_parts) for lag in lags
+    ]
     return pd.Series(values, index=lags, name="autocorrelation")
 
 

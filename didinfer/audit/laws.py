@@ -1,4 +1,4 @@
-"""Placebo laws on the clusters that were never treated."""
+"""Placebo laws on the part of the data that the real law leaves alone."""
 
 from __future__ import annotations
 
@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from didinfer.arrays import Floats
+from didinfer.arrays import Floats, ranges
 from didinfer.cells.cells import Cells
-from didinfer.data.sample import Sample
+from didinfer.cells.rows import subset
+from didinfer.cells.sample import Sample
 from didinfer.errors import DiDError, check_choice, check_integer, counted
 from didinfer.estimation.fit import Fit
 from didinfer.estimation.metric import Metric
@@ -27,8 +28,10 @@ def middle_periods(n_periods: int) -> tuple[int, int]:
 class Laws:
     """Law number ``n`` depends on `seed` and ``n`` alone, whichever process draws it.
 
-    `paths` are the treatment paths to choose among: one for all treated clusters if `together`,
-    and otherwise one each. `copied` says that they are the real ones, to be used evenly.
+    `paths` holds the laws to choose among, by period, part and column: one for all treated clusters
+    if `together`, and otherwise one each. `copied` says that they are the real ones, to be used
+    evenly. `columns` are the treatment, and the covariates that mark who has it. `note` says what
+    was done if the real law does not fit.
     """
 
     cells: Cells
@@ -36,10 +39,12 @@ class Laws:
     sample: Sample | None
     n_treated: int
     paths: Floats
+    columns: list[int]
     copied: bool
     together: bool
     resample: bool
     seed: int
+    note: str = ""
 
     @cached_property
     def _metric(self) -> Metric:
@@ -47,19 +52,25 @@ class Laws:
 
     def fit(self, number: int) -> Fit:
         rng, cells = np.random.default_rng([self.seed, number]), self.cells
-        n_clusters, n_periods = cells.index.shape
+        n_clusters, period = cells.index.n_clusters, cells.index.period
         if self.copied:
             chosen = np.resize(rng.permutation(len(self.paths)), self.n_treated)
         else:
             chosen = rng.integers(len(self.paths), size=1 if self.together else self.n_treated)
-        treatment = np.zeros((n_clusters, n_periods))
-        treatment[rng.permutation(n_clusters)[: self.n_treated]] = self.paths[chosen]
+        path = np.full(n_clusters, -1)
+        path[rng.permutation(n_clusters)[: self.n_treated]] = chosen
+        assert period is not None
         if self.resample:
-            cells = cells.take_clusters(rng.integers(n_clusters, size=n_clusters))
-            # A period drops out when no drawn cluster has it.
-            kept = pd.Index(self.cells.index.periods).get_indexer(cells.index.periods)
-            treatment = treatment.take(kept, axis=1)
-        cells = cells.with_means(0, treatment.ravel()[cells.index.slot])
+            drawn = rng.integers(n_clusters, size=n_clusters)
+            period = period[ranges(cells.index.starts[drawn], cells.index.lengths[drawn])]
+            cells = cells.take_clusters(drawn)
+        index = cells.index
+        reached = np.flatnonzero(path[index.cluster] >= 0)
+        part = 0 if index.part is None else index.part[reached]
+        values = cells.means[:, self.columns]
+        values[:, 0] = 0
+        values[reached] += self.paths[path[index.cluster[reached]], period[reached], part]
+        cells = cells.with_means(self.columns, values)
         if not cells.treated.any():
             raise DiDError("The fake law does not change within its clusters' observed periods.")
         return self.estimator.solve(
@@ -77,46 +88,111 @@ def placebo_laws(
     seed: int,
 ) -> Laws:
     check_choice("dates", dates, ("actual", "random", "staggered"))
-    panel = fit.panel
+    if dates == "actual" and window is not None:
+        raise DiDError("window applies only with dates='random' or 'staggered'.")
+    panel, note = fit.panel, ""
     # A cluster that is always treated is a control, but its data are not untreated data.
     untreated = np.flatnonzero(~panel.treatment.any(axis=1) if panel.binary else ~panel.treated)
     count = fit.n_treated if n_treated is None else n_treated
     check_integer("n_treated", count)
-    if count >= len(untreated):
+    if count < len(untreated):
+        cells = fit.cells.take_clusters(untreated)
+    elif n_treated is None:
+        cells = _quiet_stretch(fit)
+        pool, span = cells.index.n_clusters, cells.index.periods
+        assert span is not None
+        count = int(np.clip(round(pool * count / fit.n_clusters), 1, pool - max(2, pool // 10)))
+        note = "The real law is too large for the untreated clusters, so these are smaller."
+        if len(span) < len(panel.periods.unique()):
+            note = (
+                "The real law is too large for the untreated clusters, so these use the periods "
+                f"{span[0]} to {span[-1]}, in the clusters whose treatment does not change then."
+            )
+            if dates == "actual":
+                dates = "random" if panel.common_timing or len(span) < 3 else "staggered"
+    else:
         raise DiDError(
             f"Placebo laws fall on the {counted(len(untreated), 'untreated control')}, and "
             f"some must stay controls, so {count} fake treated clusters are too many. Pass a "
-            "smaller n_treated."
+            "smaller n_treated, or none."
         )
-    cells = fit.cells.take_clusters(untreated)
-    periods = cells.index.periods
+    periods, columns = cells.index.periods, [0, *fit.cells.own_terms]
     assert periods is not None
     if len(periods) < 2:
         raise DiDError("Too few periods: placebo laws need the controls in at least two.")
+    real = _real_paths(fit, columns)
     if dates == "actual":
-        if window is not None:
-            raise DiDError("window applies only with dates='random' or 'staggered'.")
-        real = pd.DataFrame(np.where(panel.observed, panel.treatment, np.nan)[panel.treated])
-        paths = real.ffill(axis=1).bfill(axis=1).to_numpy()[:, panel.periods.get_indexer(periods)]
+        paths = real[:, panel.periods.unique().get_indexer(periods)]
     else:
         panel.require_order(f"dates={dates!r}")
-        first, last = _window(window, periods)
-        paths = (np.arange(len(periods)) >= np.arange(first, last + 1)[:, None]).astype(float)
-        if dates == "staggered" and len(paths) < 2:
+        if np.ptp(real[..., 1:], axis=1).any():
             raise DiDError(
-                f"Too few periods for staggered dates: every law would start in {periods[first]}."
+                "The treated clusters' own terms follow the real dates. Absorb them after '|', "
+                "or use dates='actual'."
             )
+        first, last = _window(window, periods)
+        steps = np.arange(len(periods)) >= np.arange(first, last + 1)[:, None]
+        if dates == "staggered" and len(steps) < 2:
+            if not note:
+                raise DiDError(
+                    "Too few periods for staggered dates: every law would start in "
+                    f"{periods[first]}."
+                )
+            dates = "random"
+        paths = np.tile(real[0, 0], (*steps.shape, 1, 1))
+        paths[..., 0] = steps[..., None] * (np.ptp(real[0, :, :, 0], axis=0) > 0)
+    copied, together = dates == "actual", dates == "random"
     return Laws(
-        cells,
-        estimator,
-        fit.sample,
-        count,
-        paths,
-        dates == "actual",
-        dates == "random",
-        resample,
-        seed,
+        cells, estimator, fit.sample, count, paths, columns, copied, together, resample, seed, note
     )
+
+
+def _real_paths(fit: Fit, columns: list[int]) -> Floats:
+    """The treated clusters' columns by period and part, with gaps filled from nearby periods."""
+    panel, cells, filled = fit.panel, fit.cells, []
+    for column in columns:
+        values = cells.means[:, column]
+        if column:
+            values = values - values[cells.index.starts[panel.treated.argmin()]]
+        seen = np.full(panel.observed.shape, np.nan)
+        seen.ravel()[cells.index.slot] = values
+        by_part = seen[panel.treated].reshape(fit.n_treated, -1, panel.n_parts).swapaxes(0, 1)
+        frame = pd.DataFrame(by_part.reshape(len(by_part), -1)).ffill().bfill().fillna(0)
+        filled.append(frame.to_numpy().reshape(by_part.shape).swapaxes(0, 1))
+    return np.stack(filled, axis=-1)
+
+
+def _quiet_stretch(fit: Fit) -> Cells:
+    """The most data in which no treatment changes: some clusters in the first or last periods."""
+    panel, index = fit.panel, fit.cells.index
+    shape = (fit.n_clusters, -1, panel.n_parts)
+    values = np.where(panel.observed, panel.treatment, np.nan).reshape(shape)
+    seen, n_periods = panel.by_period(panel.observed), values.shape[1]
+    can_cut = index.ordered and (fit.sample is not None or not fit.cells.within)
+    options = []
+    for order in (np.arange(n_periods), np.arange(n_periods)[::-1]):
+        high = np.fmax.accumulate(values[:, order], axis=1)
+        low = np.fmin.accumulate(values[:, order], axis=1)
+        lengths = seen[:, order].cumsum(axis=1)
+        steady = ~(high > low).any(axis=2) & (lengths > 1)
+        for untreated, quiet in ((True, steady & ~(high > 0).any(axis=2)), (False, steady)):
+            for end in range(1, n_periods) if can_cut else [n_periods - 1]:
+                # Twenty clusters allow a 5% test. Beyond that, more data win, untreated first.
+                pool, pairs = quiet[:, end], (lengths[quiet[:, end], end] - 1).sum()
+                if pool.sum() >= 4:
+                    rank = (min(pool.sum(), 20), pairs * (2 if untreated else 1), -order[0])
+                    options.append((rank, pool, order[: end + 1]))
+    if not options:
+        raise DiDError(
+            "Placebo laws need four clusters whose treatment stands still over the first or last "
+            "two periods, and these data have none. Simulate the design instead."
+        )
+    _, pool, periods = max(options, key=lambda option: option[0])
+    if len(periods) == n_periods:
+        return fit.cells.take_clusters(np.flatnonzero(pool))
+    assert index.period is not None
+    kept = np.flatnonzero(pool[index.cluster] & np.isin(index.period, periods))
+    return subset(fit.cells, fit.sample, kept)
 
 
 def _window(window: Any, periods: pd.Index) -> tuple[int, int]:

@@ -7,172 +7,16 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-import pandas as pd
 
-from didinfer import limits
 from didinfer.arrays import (
     Bools,
     Floats,
     Ints,
     combine,
-    compress,
     constant_within,
-    group_sum,
     ranges,
-    ratio,
-    run_starts,
 )
-from didinfer.cells.effects import Effect, linked_levels
-from didinfer.errors import DiDError
-
-
-@dataclass(frozen=True, eq=False)
-class CellIndex:
-    """Where each cell lies and how much it weighs. Cells are sorted by cluster.
-
-    Attributes
-    ----------
-    cluster, period
-        Codes into `clusters` and `periods`.
-    ordered
-        Whether `periods` is in the order of time.
-    count, weight, weight_sq
-        Rows, and the sums of their weights and squared weights. Row weights average one.
-    weight_unit
-        What one unit of `weight` is on the user's scale; None without weights.
-    size
-        Individuals behind the cell, where the user gave them.
-    origin
-        A cell of the original sample that lies in this one.
-    """
-
-    cluster: Ints
-    clusters: pd.Index
-    period: Ints | None
-    periods: pd.Index | None
-    ordered: bool
-    effects: tuple[Effect, ...]
-    count: Floats
-    weight: Floats
-    weight_sq: Floats
-    weight_unit: float | None
-    size: Floats | None
-    origin: Ints
-
-    def __len__(self) -> int:
-        return len(self.cluster)
-
-    @property
-    def n_clusters(self) -> int:
-        return len(self.clusters)
-
-    @cached_property
-    def starts(self) -> Ints:
-        """Each cluster's first cell."""
-        return run_starts(self.cluster)
-
-    @cached_property
-    def lengths(self) -> Ints:
-        """Each cluster's number of cells."""
-        return np.diff(self.starts, append=len(self))
-
-    def cluster_sum(self, values: Floats) -> Floats:
-        return np.add.reduceat(values, self.starts)
-
-    def is_nested(self, effect: Effect) -> bool:
-        """Whether each level of the effect lies in one cluster."""
-        return effect.levels >= self.n_clusters and constant_within(self.cluster, effect.codes)
-
-    @cached_property
-    def nested(self) -> tuple[Effect, ...]:
-        return tuple(effect for effect in self.effects if self.is_nested(effect))
-
-    @cached_property
-    def comparison_groups(self) -> list[Effect]:
-        """For each shared effect, the sets of clusters that it links: regions, for ``region^year``.
-
-        The codes are by cluster.
-        """
-        cluster = Effect.intercepts("cluster", self.cluster)
-        linked = [
-            linked_levels(cluster, e)[: self.n_clusters]
-            for e in self.effects
-            if e not in self.nested
-        ]
-        return [
-            Effect.intercepts("group", codes)
-            for codes in linked or [np.zeros(self.n_clusters, int)]
-        ]
-
-    @cached_property
-    def shape(self) -> tuple[int, int]:
-        """Clusters and periods of the panel."""
-        if self.periods is None:
-            raise DiDError(
-                "This needs periods, and the formula does not say which column holds them. "
-                "Put it second among the effects, as in '| unit + year', or pass time='year'."
-            )
-        way_round = "Aggregate to coarser periods, or use method='cluster'."
-        limits.check_limit("The number of periods", len(self.periods), limits.PERIODS, way_round)
-        entries = self.n_clusters * len(self.periods)
-        limits.check_limit("Clusters times periods", entries, limits.ENTRIES, way_round)
-        return self.n_clusters, len(self.periods)
-
-    @cached_property
-    def slot(self) -> Ints:
-        """Each cell's flat position in the panel."""
-        return self.cluster * self.shape[1] + self.period
-
-    def panel_sum(self, values: Floats) -> Floats:
-        """Sum over the cells of each cluster and period."""
-        sums = group_sum(self.slot, values, self.shape[0] * self.shape[1])
-        return sums.reshape(self.shape + values.shape[1:])
-
-    @cached_property
-    def panel_weight(self) -> Floats:
-        return self.panel_sum(self.weight)
-
-    def panel_mean(self, values: Floats) -> Floats:
-        """The weighted mean in each cluster and period; zero where there are no rows."""
-        return ratio(self.panel_sum(self.weight * values), self.panel_weight)
-
-    @cached_property
-    def size_source(self) -> str | None:
-        """Where cell sizes come from: "size", "rows", "weights", or nowhere."""
-        if self.size is not None:
-            return "size"
-        if self.panel_sum(self.count).max() > 1:
-            return "rows"
-        return None if self.weight_unit is None else "weights"
-
-    @cached_property
-    def panel_size(self) -> Floats | None:
-        if self.size is not None:
-            return self.panel_sum(self.size)
-        if self.size_source == "rows":
-            return ratio(self.panel_weight**2, self.panel_sum(self.weight_sq))
-        return None if self.weight_unit is None else self.panel_weight * self.weight_unit
-
-    def take(self, cells: Ints) -> CellIndex:
-        """These cells only, in this order."""
-        cluster, clusters = compress(self.cluster[cells])
-        period, periods = None, None
-        if self.period is not None and self.periods is not None:
-            period, used = compress(self.period[cells])
-            periods = self.periods[used]
-        return replace(
-            self,
-            cluster=cluster,
-            clusters=self.clusters[clusters],
-            period=period,
-            periods=periods,
-            effects=tuple(effect.take(cells) for effect in self.effects),
-            count=self.count[cells],
-            weight=self.weight[cells],
-            weight_sq=self.weight_sq[cells],
-            size=None if self.size is None else self.size[cells],
-            origin=self.origin[cells],
-        )
+from didinfer.cells.index import CellIndex
 
 
 @dataclass(frozen=True, eq=False)
@@ -220,6 +64,45 @@ class Cells:
     def treated(self) -> Bools:
         return self.changes(0)
 
+    @property
+    def always_treated(self) -> Bools:
+        """The clusters in which a treatment of 0 or 1 is 1 throughout."""
+        values = self.means[:, 0]
+        binary = ((values == 0) | (values == 1)).all()
+        return ~self.treated & (values[self.index.starts] == 1) & binary
+
+    def is_function_of(self, column: int, codes: Ints | None) -> bool:
+        """Whether the codes, one a cell, fix the column's value in every row."""
+        if codes is None or self.within_squares[:, column].any():
+            return False
+        return constant_within(self.means[:, column], codes)
+
+    @cached_property
+    def own_terms(self) -> list[int]:
+        """Covariates that stand for the treated clusters' own effects, as ``treated`` does.
+
+        In a triple difference, so do ``treated:post`` and ``treated:young``.
+        """
+        index, control = self.index, ~self.treated[self.index.cluster]
+        level = index.cluster if index.part is None else index.slot
+        return [
+            j
+            for j in range(1, len(self.names) - 1)
+            if control.any() and np.ptp(self.means[control, j]) == 0 < np.ptp(self.means[:, j])
+            if self.is_function_of(j, level)
+        ]
+
+    @cached_property
+    def design_terms(self) -> list[int]:
+        """Covariates that stand for effects: those, and any that vary only by cluster or period."""
+        index = self.index
+        levels = (index.cluster, None if index.period is None else index.column)
+        return [
+            j
+            for j in range(1, len(self.names) - 1)
+            if j in self.own_terms or any(self.is_function_of(j, codes) for codes in levels)
+        ]
+
     def select(self, columns: Sequence[int] | Ints) -> Cells:
         """These columns. Position -1 makes a column of zeros, to be filled by `with_means`."""
         positions = np.asarray(columns)
@@ -235,7 +118,7 @@ class Cells:
             np.where(real, self.source[positions], -1),
         )
 
-    def with_means(self, columns: int | slice, values: Floats) -> Cells:
+    def with_means(self, columns: int | slice | list[int], values: Floats) -> Cells:
         """Replace the cell means of some columns."""
         means = self.means.copy()
         means[:, columns] = values

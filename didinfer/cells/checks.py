@@ -2,51 +2,43 @@
 
 from __future__ import annotations
 
-import re
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
 
 from didinfer.arrays import Floats, Ints, representatives
+from didinfer.cells.build import Grouped
 from didinfer.cells.cells import Cells
-from didinfer.data.labels import near_duplicates
-from didinfer.data.periods import calendar_positions, natural_positions
-from didinfer.data.roles import Roles
+from didinfer.cells.sample import Sample
+from didinfer.data.lazy import LazyTable
+from didinfer.data.periods import looks_like_time, named_like_time, natural_positions
+from didinfer.data.search import ROWS_READ, CrossSection, coarser_column, spaced
+from didinfer.data.table import Table
+from didinfer.errors import DiDError
+from didinfer.formula.specification import Specification
 
-_CLOCK_NAME = re.compile(
-    r"(year|yr|fy|quarter|qtr|month|week|date|time|period|wave)s?(_?(num|id))?|t", re.I
-)
+
+def swapped_roles(cells: Cells, spec: Specification) -> list[str]:
+    if spec.cluster is not None or not _looks_swapped(cells):
+        return []
+    return [
+        f"The roles look swapped: the cluster is {cells.index.clusters.name!r} because that is "
+        "the first effect, but it looks like the time. Put the unit first, or pass cluster= and "
+        "time=."
+    ]
 
 
-def role_warnings(cells: Cells, roles: Roles) -> list[str]:
+def design_warnings(cells: Cells, spec: Specification) -> list[str]:
     index, messages = cells.index, []
     name = index.clusters.name
-    if alike := near_duplicates(index.clusters):
-        messages.append(
-            f"Labels of {name} differ only by case or spaces or in how a number is written, such "
-            f"as {alike[0]!r} and {alike[1]!r}. They count as different clusters."
-        )
     if index.clusters.dtype.kind == "O" and "None" in index.clusters:
         messages.append(f"One {name} is called 'None'. If that stands for missing, drop its rows.")
-    if roles.default_cluster and _looks_swapped(cells):
-        return [
-            *messages,
-            f"The roles look swapped: the cluster is {name!r} because that is the first effect, "
-            "but it looks like the time. Put the unit first, or pass cluster= and time=.",
-        ]
-    if roles.default_time and index.periods is not None and not _is_clock(index.periods):
-        others = [
-            e.label for e in roles.effects if e.label != name and _CLOCK_NAME.fullmatch(e.label)
-        ]
-        if others:
-            messages.append(
-                f"The time is {roles.time!r} because of its place among the effects, but "
-                f"{others[0]!r} looks more like it. Pass time=."
-            )
-    if not roles.default_time and _lacks_period_effects(cells):
+    if index.periods is not None and _lacks_period_effects(cells):
+        time = index.periods.name
         messages.append(
-            f"Nothing in the formula removes shocks common to a {roles.time}, so the estimate "
-            f"compares before with after. Add {roles.time} to the effects."
+            f"Nothing in the formula removes shocks common to a {time}, so the estimate "
+            f"compares before with after. Add {time} to the effects."
         )
     if cells.treated.all():
         messages.append(
@@ -56,30 +48,120 @@ def role_warnings(cells: Cells, roles: Roles) -> list[str]:
     return messages
 
 
-def role_notes(cells: Cells, roles: Roles) -> list[str]:
-    """Without periods, a covariate may stand for them, and there is no telling."""
-    if not roles.default_time or len(cells.index.nested) < len(cells.index.effects):
+def design_notes(cells: Cells) -> list[str]:
+    index, notes = cells.index, []
+    if index.periods is None and len(index.nested) == len(index.effects):
+        notes.append(
+            "The formula has no period effects. In a panel, unless a covariate stands for them, "
+            "the estimate compares before with after."
+        )
+    return notes
+
+
+def dropped_warnings(grouped: Grouped) -> list[str]:
+    if grouped.dropped is None:
         return []
+    cells, index = grouped.cells, grouped.cells.index
+    on = index.count * (cells.means[:, 0] != 0)
+    kept = pd.DataFrame(
+        {
+            "off": index.cluster_sum(index.count - on),
+            "on": index.cluster_sum(on),
+            "treated": cells.treated,
+        },
+        index=index.clusters,
+    )
+    return grouped.dropped.warnings(kept, grouped.roles.cluster.columns)
+
+
+def coarser_policy(
+    cells: Cells, grouped: Grouped, spec: Specification, source: Table | LazyTable
+) -> list[str]:
+    """Warn if another column shows that the policy is set for groups of clusters."""
+    index, name = cells.index, cells.index.clusters.name
+    if spec.cluster is not None or cells.treated.sum() < 2:
+        return []
+    section, here, elsewhere = _cross_section(cells)
+    if min(section.on.sum(), (~section.on).sum()) < 2:
+        return []
+    time = set(grouped.roles.time.columns if grouped.roles.time else ())
+    # Shocks that a group shares in each period are harmless once they are absorbed.
+    absorbed = [c for e in spec.effects if time and time < set(e.columns) for c in e.columns]
+    skipped = [*grouped.roles.cluster.columns, *time, *absorbed, *cells.names]
+    if isinstance(source, LazyTable):
+        wanted = index.clusters[index.cluster[here]]
+        columns = source.extremes(grouped.roles.cluster.columns, wanted, skipped)
+    else:
+        assert grouped.sample is not None
+        columns = _values_at(grouped.sample, index.origin[here], index.origin[elsewhere], skipped)
+    found = coarser_column(section, columns)
+    if found is None:
+        return []
+    if found.whole:
+        sign = (
+            f"The treatment seems to be set by {found.name}, for all of its {name} clusters alike"
+        )
+    else:
+        sign = (
+            f"The treated {name} clusters lie in only {found.reached} of {found.groups} levels "
+            f"of {found.name}"
+        )
     return [
-        "The formula has no period effects. In a panel, unless a covariate stands for them, the "
-        "estimate compares before with after."
+        f"{sign}, which chance cannot explain. If they share shocks, clustering by {name} rejects "
+        f"far too often. Fit again with cluster={found.name!r}, or pass cluster={name!r} to "
+        "keep it."
     ]
+
+
+def _cross_section(cells: Cells) -> tuple[CrossSection, Ints, Ints]:
+    """The period that divides the clusters most evenly; a cell of each there, and one elsewhere."""
+    index, treatment = cells.index, cells.means[:, 0]
+    period = np.zeros(len(index), dtype=np.intp) if index.period is None else index.period
+    if index.period is None:
+        on = cells.treated[index.cluster]
+    else:
+        mean = np.bincount(period, treatment) / np.bincount(period)
+        on = treatment > mean[period] + 1e-9 * np.abs(mean).max()
+    count = np.bincount(period, on)
+    inside = np.flatnonzero(period == np.minimum(count, np.bincount(period) - count).argmax())
+    inside = inside[np.argsort(~on[inside], kind="stable")]
+    here = inside[np.unique(index.cluster[inside], return_index=True)[1]]
+    here = np.concatenate([spaced(here[side], ROWS_READ // 4) for side in (on[here], ~on[here])])
+    cluster = index.cluster[here]
+    first, last = index.starts[cluster], (index.starts + index.lengths - 1)[cluster]
+    earliest = np.minimum.reduceat(period * len(index) + np.arange(len(index)), index.starts)
+    moved = treatment != treatment[earliest % len(index)][index.cluster]
+    start = np.minimum.reduceat(np.where(moved, period, len(index)), index.starts)[cluster]
+    start = np.where(start < len(index), start, -1)
+    dates = np.full(period.max() + 1, np.nan)
+    if index.periods is not None and index.periods.dtype.kind in "if":
+        dates = index.periods.to_numpy(dtype=float)
+    smaller = on[here] if on[here].mean() <= 0.5 else ~on[here]
+    return CrossSection(smaller, start, dates[start]), here, np.where(here == first, last, first)
+
+
+def _values_at(
+    sample: Sample, here: Ints, elsewhere: Ints, skipped: list[str]
+) -> Iterator[tuple[str, pd.Series, pd.Series]]:
+    rows = representatives(sample.cell)[np.concatenate([here, elsewhere])]
+    some = sample.table.take(rows if sample.rows is None else sample.rows[rows])
+    for name in some.columns:
+        if name not in skipped:
+            try:
+                values = some[name]
+            except DiDError:
+                continue
+            yield name, values.iloc[: len(here)], values.iloc[len(here) :]
 
 
 def _lacks_period_effects(cells: Cells) -> bool:
     index = cells.index
-    if index.period is None or len(index.nested) < len(index.effects):
+    if any(effect.levels > 1 and effect not in index.nested for effect in index.effects):
         return False
+    assert index.period is not None
     covariates = cells.means[:, 1:-1]
     by_period = covariates[representatives(index.period)][index.period]
     return not np.isclose(by_period, covariates, atol=0).all(axis=0).any()
-
-
-def _is_clock(labels: pd.Index) -> bool:
-    if _CLOCK_NAME.fullmatch(labels.name) or calendar_positions(labels) is not None:
-        return True
-    ends = pd.to_numeric(pd.Series(labels[[0, -1]].astype(str)), errors="coerce")
-    return bool(ends.between(1800, 2100).all())
 
 
 def _only_rises(treatment: Floats, inside: Ints, along: Ints) -> bool:
@@ -90,10 +172,10 @@ def _only_rises(treatment: Floats, inside: Ints, along: Ints) -> bool:
 
 def _looks_swapped(cells: Cells) -> bool:
     index, treatment = cells.index, cells.means[:, 0]
-    if index.periods is not None and _is_clock(index.periods):
+    if index.periods is not None and looks_like_time(index.periods.name, index.periods):
         # Cohorts by year look like two clocks, and are a fair design: only the name counts.
-        return bool(_CLOCK_NAME.fullmatch(index.clusters.name))
-    if _is_clock(index.clusters):
+        return named_like_time(index.clusters.name)
+    if looks_like_time(index.clusters.name, index.clusters):
         return True
     positions = natural_positions(index.clusters)
     if positions is None or index.period is None or index.periods is None:

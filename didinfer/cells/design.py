@@ -10,7 +10,7 @@ import pandas as pd
 
 from didinfer.cells.cells import Cells
 from didinfer.cells.panel import Panel
-from didinfer.errors import DiDError
+from didinfer.errors import AbsorbedTreatment, DiDError
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,9 +24,11 @@ class Design:
     effects : tuple of str
     treated, controls : tuple
         Labels of the clusters whose treatment changes, and of all the others.
+    always_treated : tuple
+        The controls in which a treatment of 0 or 1 is 1 throughout.
     periods : tuple
     timing : {"common", "staggered", None}
-        None without periods, or where the treatment varies inside a cluster and period.
+        None without periods, or where the treatment varies from row to row.
     sizes : pandas.Series or None
         Each cluster's mean cell size.
     dropped_rows : mapping
@@ -47,6 +49,7 @@ class Design:
     sizes: pd.Series | None = field(repr=False)
     dropped_rows: Mapping[str, int]
     dropped_covariates: tuple[str, ...]
+    always_treated: tuple[object, ...] = field(default=(), repr=False)
 
     @property
     def n_treated(self) -> int:
@@ -66,7 +69,7 @@ class Design:
 
 
 def describe(cells: Cells, dropped_rows: Mapping[str, int], collinear: tuple[str, ...]) -> Design:
-    index, timing, sizes = cells.index, None, None
+    index, timing, sizes = cells.index.whole, None, None
     with contextlib.suppress(DiDError):
         if index.panel_size is not None:
             means = index.panel_size.sum(axis=1) / (index.panel_weight > 0).sum(axis=1)
@@ -77,7 +80,7 @@ def describe(cells: Cells, dropped_rows: Mapping[str, int], collinear: tuple[str
         treatment=cells.names[0],
         cluster=index.clusters.name,
         time=None if index.periods is None else index.periods.name,
-        effects=tuple(effect.name for effect in index.effects),
+        effects=tuple(e.name for e in index.effects if e.levels > 1 or e.name != "constant"),
         treated=tuple(index.clusters[cells.treated]),
         controls=tuple(index.clusters[~cells.treated]),
         periods=() if index.periods is None else tuple(index.periods),
@@ -85,6 +88,7 @@ def describe(cells: Cells, dropped_rows: Mapping[str, int], collinear: tuple[str
         sizes=sizes,
         dropped_rows=dict(dropped_rows),
         dropped_covariates=collinear,
+        always_treated=tuple(index.clusters[cells.always_treated]),
     )
 
 
@@ -92,7 +96,7 @@ def check_treatment(cells: Cells) -> None:
     """Refuse a design with nothing to estimate."""
     name, index = cells.names[0], cells.index
     if not cells.treated.any():
-        raise DiDError(
+        raise AbsorbedTreatment(
             f"The treatment {name!r} never changes within any {index.clusters.name}, so effects "
             "for those absorb it. The treatment is the first regressor unless treatment= names "
             "another, and should be one such as treated:post. If it is right, check cluster=."

@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from didinfer.arrays import Floats, Ints, combine, constant_within, group_sum, representatives
-from didinfer.cells.cells import CellIndex, Cells
+from didinfer.cells.cells import Cells
 from didinfer.cells.effects import Effect
+from didinfer.cells.index import CellIndex
 from didinfer.data.labels import Labels, interact
-from didinfer.data.periods import positions_in_time
+from didinfer.data.periods import order_periods, positions_in_time
 from didinfer.data.roles import Roles
 from didinfer.errors import DiDError
+from didinfer.formula.text import Grouping
 
 
 @dataclass(frozen=True)
@@ -25,56 +28,63 @@ class Keys:
 
     @classmethod
     def group(cls, labels: dict[str, Labels]) -> Keys:
-        """The cluster's columns come first in `labels`, so cells are sorted by cluster."""
+        """Cells are sorted by the columns of `labels`, in their order."""
         cell = combine([column.codes for column in labels.values()])
         first_row = representatives(cell)
         return cls(
             cell, first_row, {name: column.take(first_row) for name, column in labels.items()}
         )
 
+    def led_by(self, names: Sequence[str]) -> Keys:
+        """The same cells, sorted by these columns first."""
+        order = list(dict.fromkeys([*names, *self.labels]))
+        if order == list(self.labels):
+            return self
+        again = Keys.group({name: self.labels[name] for name in order})
+        return Keys(again.cell[self.cell], self.first_row[again.first_row], again.labels)
+
     def index(
         self,
+        effects: Sequence[Grouping],
         roles: Roles,
+        treatment: Floats,
         count: Floats,
         weight: Floats,
         weight_sq: Floats,
         weight_unit: float | None,
         size: Floats | None,
     ) -> CellIndex:
+        """The cells must be sorted by cluster. Without `effects`, a constant is absorbed."""
         cluster = interact([self.labels[name] for name in roles.cluster.columns])
-        period, periods, ordered = None, None, False
+        period, periods, ordered, part = None, None, False, None
         if roles.time is not None:
-            time = self.labels[roles.time]
-            # A second effect such as a region never moves within a cluster: it is no clock.
-            if not (roles.default_time and constant_within(time.codes, cluster.codes)):
-                positions = positions_in_time(time, roles.time)
-                ordered = positions is not None
-                order = np.arange(len(time.values)) if positions is None else np.argsort(positions)
-                period, periods = (
-                    np.argsort(order)[time.codes],
-                    time.values[order].rename(roles.time),
-                )
-        effects = []
-        for grouping in roles.effects:
-            codes = combine([self.labels[name].codes for name in grouping.columns])
-            slopes = np.array([self._slope(name) for name in grouping.slopes]).reshape(
-                -1, len(codes)
-            )
-            effects.append(Effect(grouping.name, codes, slopes.T))
+            time, ordered = order_periods({name: self.labels[name] for name in roles.time.columns})
+            period, periods = time.codes, time.values.rename(roles.time.label)
+            if roles.part:
+                level = combine([self.labels[name].codes for name in roles.part])
+                part = match_parts(cluster.codes, period, level, treatment)
+        absorbed = [self._effect(grouping) for grouping in effects]
         return CellIndex(
             cluster.codes,
             cluster.values.rename(roles.cluster.label),
             period,
             periods,
             ordered,
-            tuple(effects),
+            tuple(absorbed or [Effect.intercepts("constant", 0 * cluster.codes)]),
             count,
             weight,
             weight_sq,
             weight_unit,
             size,
             np.arange(len(count)),
+            part,
+            "^".join(roles.part) or None,
         )
+
+    def _effect(self, grouping: Grouping) -> Effect:
+        codes = combine([self.labels[name].codes for name in grouping.columns])
+        slopes = np.array([self._slope(name) for name in grouping.slopes]).reshape(-1, len(codes))
+        return Effect(grouping.name, codes, slopes.T)
 
     def _slope(self, name: str) -> Floats:
         labels = self.labels[name]
@@ -85,6 +95,36 @@ class Keys:
                 f"{labels.values[0]!r}. Convert the column."
             )
         return positions[labels.codes]
+
+
+def _rank_within(groups: Ints, *by: Floats) -> Ints:
+    """Each item's position in its group, sorted by the last of `by` first."""
+    order = np.lexsort((*by, groups))
+    rank = np.empty(len(groups), dtype=np.intp)
+    rank[order] = np.arange(len(groups)) - np.searchsorted(groups[order], groups[order])
+    return rank
+
+
+def match_parts(cluster: Ints, period: Ints, level: Ints, treatment: Floats) -> Ints:
+    """Number the parts so that a donor's part stands in for the treated part of the same number.
+
+    Levels that most clusters share, such as age groups, match as they are. Others, such as
+    counties, match by their place in the cluster. A treated cluster then lists covered and other
+    parts in turn, so that even a small donor lends some of each.
+    """
+    if constant_within(period, level):
+        first = representatives(level)
+        level = _rank_within(period[first], level[first])[level]
+    pair = combine([cluster, level])
+    first = representatives(pair)
+    owner, label = cluster[first], level[first]
+    covered = np.bincount(pair, treatment != treatment[first][pair]) > 0
+    if not covered.any() or 2 * np.bincount(label)[label[covered]].min() > owner.max() + 1:
+        return level
+    turn = label
+    if np.ptp(np.bincount(owner)):
+        turn = 2 * _rank_within(combine([owner, covered.astype(int)]), label) + ~covered
+    return _rank_within(owner, turn)[pair]
 
 
 def drop_singletons(cells: Cells, first_effect: int = 0) -> Cells:

@@ -20,6 +20,8 @@ class Panel:
     ----------
     clusters, periods : pandas.Index
         The labels of the rows and the columns.
+    n_parts : int
+        Columns in each period: more than one where the treatment reaches only parts of a cluster.
     weight : ndarray
         The sum of the row weights, ``w_jt``.
     size : ndarray or None
@@ -38,7 +40,9 @@ class Panel:
         self.observed = self.weight > 0
         self.size = index.panel_size
         self.clusters: pd.Index = index.clusters
-        self.periods: pd.Index = index.periods
+        assert index.periods is not None
+        self.n_parts = index.n_parts
+        self.periods: pd.Index = index.periods.repeat(index.n_parts)
         self.treated = cells.treated
         values = cells.means[:, 0]
         self.treatment = np.zeros(index.shape)
@@ -52,15 +56,15 @@ class Panel:
             raise DiDError(
                 f"This needs one value of the treatment in each cluster and period, but "
                 f"{self._name!r} varies inside periods of {index.clusters.name} "
-                f"{listing(self.clusters[mixed])}. Cluster at the level where the policy is set, "
-                "check time=, or use 'cr2' or 'wild'."
+                f"{listing(self.clusters[mixed])}. Add the column that says whom it reaches to the "
+                "effects, check time=, or use 'cr2' or 'wild'."
             )
         freeze(self)
 
     @property
     def spacing_notes(self) -> list[str]:
         """Lags and event times count periods, whatever lies between them."""
-        positions = natural_positions(self.periods)
+        positions = natural_positions(self.periods[:: self.n_parts])
         steps = np.ones(1) if positions is None else np.diff(positions)
         if np.ptp(steps) <= 0.1 * np.abs(steps).max():
             return []
@@ -72,11 +76,15 @@ class Panel:
         lowest = np.where(self.observed, self.treatment, np.inf).min(axis=1, keepdims=True)
         return self.observed & (self.treatment > lowest + self._tolerance)
 
+    def by_period(self, flags: Bools) -> Bools:
+        """Whether any part of each cluster and period has the flag."""
+        return np.asarray(flags.reshape(len(flags), -1, self.n_parts).any(axis=2))
+
     @cached_property
     def common_timing(self) -> bool:
         """Whether the treated clusters are on in the same periods."""
-        on, off = self.on[self.treated], (self.observed & ~self.on)[self.treated]
-        return not (on.any(axis=0) & off.any(axis=0)).any()
+        on, seen = (self.by_period(flags[self.treated]) for flags in (self.on, self.observed))
+        return not (on.any(axis=0) & (seen & ~on).any(axis=0)).any()
 
     @cached_property
     def binary(self) -> bool:
@@ -90,6 +98,14 @@ class Panel:
     def require_order(self, purpose: str) -> None:
         if not self._index.ordered:
             raise unknown_order(self.periods.name, self.periods[0], purpose)
+
+    def require_whole(self, purpose: str, instead: str) -> None:
+        if self._index.part is not None:
+            raise DiDError(
+                f"{purpose} needs one value of the treatment in each cluster and period, but "
+                f"{self._name!r} varies inside periods, with {self._index.part_name}. "
+                f"Use {instead}."
+            )
 
     def steps(self, purpose: str, instead: str) -> Floats:
         """The height of each cluster's treatment, which must take at most two values."""
@@ -105,11 +121,12 @@ class Panel:
     def adoption(self, purpose: str, instead: str) -> Ints:
         """Each cluster's first treated period, or -1. The treatment must stay on."""
         self.require_order(purpose)
-        lapsed = (np.maximum.accumulate(self.on, axis=1) & self.observed & ~self.on).any(axis=1)
+        on, seen = self.by_period(self.on), self.by_period(self.observed)
+        lapsed = (np.maximum.accumulate(on, axis=1) & seen & ~on).any(axis=1)
         if lapsed.any():
             raise DiDError(
                 f"{purpose} needs a treatment that stays on, but {self._name!r} switches off in "
                 f"{self.clusters.name} {listing(self.clusters[lapsed])}. Drop the later periods, "
                 f"or use {instead}."
             )
-        return np.where(self.treated, self.on.argmax(axis=1), -1)
+        return np.where(self.treated, on.argmax(axis=1), -1)

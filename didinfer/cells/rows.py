@@ -10,14 +10,14 @@ import pandas as pd
 
 from didinfer.arrays import Ints, combine, compress, constant_within, group_sum, ranges
 from didinfer.arrays import representatives as first_of
-from didinfer.cells.cells import CellIndex, Cells
+from didinfer.cells.cells import Cells
+from didinfer.cells.index import CellIndex
+from didinfer.cells.sample import Sample, require_rows
 from didinfer.cells.sums import centre, sum_rows
 from didinfer.data.labels import Labels, code_labels, interact
 from didinfer.data.numeric import as_numbers
-from didinfer.data.roles import parse_cluster
-from didinfer.data.sample import Sample
 from didinfer.errors import DiDError
-from didinfer.formula.text import column_name
+from didinfer.formula.text import column_name, parse_cluster
 
 
 def member_rows(index: CellIndex, sample: Sample) -> tuple[Ints, Ints]:
@@ -64,6 +64,17 @@ def single_rows(cells: Cells, sample: Sample) -> tuple[Cells, Ints]:
     return _subdivide(cells, sample, rows, parent, np.arange(len(rows)), cluster), parent
 
 
+def subset(cells: Cells, sample: Sample | None, kept: Ints) -> Cells:
+    """Some of the cells. Their sums inside cells are by cluster, so those come from the rows."""
+    part = cells.take(kept)
+    if not cells.within:
+        return part
+    sample = require_rows(sample, "Leaving out some periods")
+    rows, parent = member_rows(part.index, sample)
+    cluster = Labels(part.index.cluster[parent], part.index.clusters)
+    return _subdivide(part, sample, rows, parent, parent, cluster)
+
+
 def recluster(cells: Cells, sample: Sample, text: str) -> Cells:
     """The same data, clustered by the column or ``a^b`` that `text` names."""
     grouping = parse_cluster(text, sample.table.columns)
@@ -85,7 +96,8 @@ def recluster(cells: Cells, sample: Sample, text: str) -> Cells:
     order = np.argsort(cluster.codes, kind="stable")
     moved = cells.take(order)
     return replace(
-        moved, index=replace(moved.index, cluster=cluster.codes[order], clusters=cluster.values)
+        moved,
+        index=replace(moved.index.whole, cluster=cluster.codes[order], clusters=cluster.values),
     )
 
 

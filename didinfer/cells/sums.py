@@ -9,7 +9,9 @@ from itertools import pairwise
 import numpy as np
 
 from didinfer.arrays import Floats, Ints, run_cross, run_starts, transposed
-from didinfer.cells.cells import CellIndex, Cells
+from didinfer.cells.cells import Cells
+from didinfer.cells.index import CellIndex
+from didinfer.data.lazy import weight_powers
 
 CHUNK_ROWS = 1 << 16
 
@@ -25,11 +27,6 @@ class RawSums:
     anchor: Floats
     first: dict[int, Floats]
     second: dict[int, Floats]
-
-
-def weight_powers(weighted: bool) -> tuple[int, ...]:
-    """CR2 on weighted rows needs the cross-products under 1, w and w squared."""
-    return (0, 1, 2) if weighted else (1,)
 
 
 def sum_rows(

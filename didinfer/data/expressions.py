@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import ast
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,13 +14,15 @@ from formulaic import ModelSpec
 from formulaic.transforms import TRANSFORMS
 from formulaic.utils.stateful_transforms import stateful_eval
 
+from didinfer.arrays import Floats
 from didinfer.data.numeric import as_numbers, refuse_disguised_numbers
 from didinfer.data.table import Table
 from didinfer.errors import DiDError, unknown
 
 _ARITHMETIC = (ast.Add, ast.Sub, ast.Mult, ast.Pow)
 _ORDERINGS = (ast.Lt, ast.LtE, ast.Gt, ast.GtE)
-_HANDLES_MISSING = re.compile(r"fillna|isna|isnull|notna|notnull|nan_to_num|combine_first")
+_TESTS = ("isna", "isnull", "notna", "notnull", "isnan", "isfinite")
+_FILLS = ("fillna", "combine_first", "nan_to_num")
 _ACROSS_ROWS = re.compile(r"\.(diff|shift|cumsum|pct_change|rolling)\(")
 
 
@@ -41,9 +43,10 @@ def _as_double(value: Any) -> Any:
 
 def _as_logical(value: Any) -> Any:
     """On integers, Python's ``&``, ``|`` and ``~`` work bit by bit."""
-    if isinstance(value, (pd.Series, np.ndarray)) and value.dtype.kind in "iu":
-        if np.isin(value, (0, 1)).all():
-            return value.astype(bool)
+    if isinstance(value, (pd.Series, np.ndarray)) and value.dtype.kind in "iuf":
+        # A missing value makes its row missing, whatever it is read as here.
+        if (np.isin(value, (0, 1)) | np.isnan(value)).all():
+            return value == 1
     elif type(value) is not int:
         return value
     raise TypeError("&, | and ~ need true or false. Put each comparison in parentheses")
@@ -68,6 +71,7 @@ _OURS: dict[str, Any] = {
     "C": lambda values, *args, **options: Categories(values, args, options),
     "center": lambda values: _scale(values, scale=False),
     "scale": _scale,
+    "exp10": lambda values: np.power(10.0, values),  # formulaic's is the tenth power.
     "standardize": lambda values, center=True, rescale=True, ddof=0: _scale(
         values, center, rescale, ddof
     ),
@@ -141,8 +145,8 @@ def _operand(column: pd.Series, index: pd.Index) -> pd.Series:
 
 def evaluate_expression(
     code: str, table: Table, context: Mapping[str, Any]
-) -> tuple[Any, list[str]]:
-    """Its value, and the columns whose missing values make it missing too."""
+) -> tuple[Any, list[tuple[str, ...]]]:
+    """Its value, and the sets of columns that make it missing where they all are."""
     unordered = _ACROSS_ROWS.search(code) and "groupby" not in code
     if unordered or (re.search(r"\blag\(", code) and "lag" not in context):
         raise DiDError(
@@ -161,12 +165,86 @@ def evaluate_expression(
         name: value for name, value in context.items() if callable(value) or name not in TRANSFORMS
     }
     own = {name: value for name, value in own.items() if value is not TRANSFORMS.get(name)}
-    scope = {**TRANSFORMS, **_OURS, **own, **columns}
-    try:
-        with np.errstate(all="ignore"):
-            value = stateful_eval(ast.unparse(tree), scope, {}, {}, ModelSpec(formula=[]))
-    except NameError as error:
-        raise unknown("column or function", error.name, table.columns) from error
-    except Exception as error:  # The formula runs the caller's code, which may raise anything.
-        raise DiDError(f"Cannot evaluate {code!r}: {type(error).__name__}: {error}") from error
-    return value, [] if _HANDLES_MISSING.search(code) else list(rewrite.aliases)
+    scope, source = {**TRANSFORMS, **_OURS, **own}, ast.unparse(tree)
+
+    def run(operands: Mapping[str, pd.Series]) -> Any:
+        try:
+            with np.errstate(all="ignore"):
+                return stateful_eval(source, {**scope, **operands}, {}, {}, ModelSpec(formula=[]))
+        except NameError as error:
+            raise unknown("column or function", error.name, table.columns) from error
+        except Exception as error:  # The formula runs the caller's code, which may raise anything.
+            raise DiDError(f"Cannot evaluate {code!r}: {type(error).__name__}: {error}") from error
+
+    called = set(map(_called, ast.walk(tree))) - {None, "I", "C", "_as_double", "_as_logical"}
+    value = _without_overflow(run, columns) if called else run(columns)
+    named = {alias: name for name, alias in rewrite.aliases.items()}
+    tested = _tested(tree)
+    return value, [
+        tuple(named[alias] for alias in aliases)
+        for aliases in dict.fromkeys(_needed(tree))
+        if named.keys() >= set(aliases) and not tested & set(aliases)
+    ]
+
+
+def _without_overflow(run: Callable[[Any], Any], columns: dict[str, pd.Series]) -> Any:
+    """A function may need integers as they are, to index or to spell; or it may overflow on them.
+
+    So it runs on doubles too. Where the two disagree, Python's unbounded integers decide.
+    """
+    whole = [alias for alias, column in columns.items() if column.dtype.kind in "bi"]
+    if not whole:
+        return run(columns)
+
+    def attempt(convert: Callable[[pd.Series], pd.Series]) -> tuple[Any, Floats | None]:
+        try:
+            value = run(columns | {alias: convert(columns[alias]) for alias in whole})
+            parts = list(value.values()) if isinstance(value, dict) else value
+            return value, np.asarray(parts, dtype=float)
+        except (ValueError, TypeError):
+            return None, None
+
+    def agree(first: Floats, second: Floats | None) -> bool:
+        same_shape = second is not None and first.shape == second.shape
+        return same_shape and np.allclose(first, second, rtol=1e-12, atol=0, equal_nan=True)  # type: ignore[arg-type]
+
+    double_value, doubles = attempt(_as_double)
+    if doubles is None:
+        return run(columns)
+    value, integers = attempt(lambda column: column)
+    if integers is None:
+        return double_value
+    if agree(integers, doubles) or agree(integers, attempt(lambda c: (c * 1).astype(object))[1]):
+        return value
+    return double_value
+
+
+def _called(node: ast.AST) -> str | None:
+    if not isinstance(node, ast.Call):
+        return None
+    return getattr(node.func, "attr", None) or getattr(node.func, "id", "")
+
+
+def _tested(tree: ast.AST) -> set[str]:
+    """The names that the expression itself checks for missing values."""
+    calls = (node for node in ast.walk(tree) if _called(node) in _TESTS)
+    return {node.id for call in calls for node in ast.walk(call) if isinstance(node, ast.Name)}
+
+
+def _needed(node: ast.AST) -> Iterator[tuple[str, ...]]:
+    """The sets of names of which the node needs one: ``a.fillna(b)`` needs ``a`` or ``b``."""
+    children = list(ast.iter_child_nodes(node))
+    if isinstance(node, ast.Name):
+        yield (node.id,)
+    elif isinstance(node, ast.Call) and _called(node) in _FILLS:
+        operands = [getattr(node.func, "value", None), *node.args[:1]]
+        names = [operand.id for operand in operands if isinstance(operand, ast.Name)]
+        if len(names) == 2 and _called(node) != "nan_to_num":
+            yield tuple(names)
+        # A comparison has already turned a missing value into false, which no filling undoes.
+        children = [part for part in ast.walk(node) if isinstance(part, ast.Compare)]
+    elif _called(node) in ("where", "mask") and _tested(node):
+        # A branch that is not taken may be missing; one that is taken passes its own on.
+        children = [child for child in children if not isinstance(child, ast.Name)]
+    for child in children:
+        yield from _needed(child)

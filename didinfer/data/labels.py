@@ -3,12 +3,16 @@
 from __future__ import annotations
 
 import re
+import unicodedata
 from collections import defaultdict
+from collections.abc import Mapping
 from dataclasses import dataclass
 from string import ascii_lowercase
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from didinfer.arrays import Ints, combine, compress, representatives
 from didinfer.data.numeric import infinite_values
@@ -30,6 +34,11 @@ class Labels:
     codes: Ints
     values: pd.Index
     declared: Ints | None = None
+
+    def decode(self, positions: Ints | slice = slice(None)) -> NDArray[Any]:
+        """The labels of these items; None where missing."""
+        labels = np.concatenate([self.values.to_numpy(dtype=object), np.array([None])])
+        return np.asarray(labels[self.codes[positions]])
 
     def take(self, positions: Ints) -> Labels:
         """These items only. None of them may be missing."""
@@ -61,7 +70,8 @@ def code_labels(column: pd.Series) -> Labels:
     usable = np.bincount(codes + np.intp(1), minlength=len(values) + 1)[1:] > 0
     usable &= ~values.isna()
     if values.dtype.kind == "O":
-        usable &= [not (isinstance(v, str) and v.strip() in MISSING_TEXT) for v in values]
+        blank = [isinstance(v, str) and v.strip() in MISSING_TEXT for v in values.tolist()]
+        usable &= ~np.array(blank, dtype=bool)
     kept = np.flatnonzero(usable)
     try:
         kept = kept[values[kept].argsort()]
@@ -102,12 +112,41 @@ def interact(parts: list[Labels]) -> Labels:
     return Labels(codes, pd.Index(["^".join(name) for name in names]))
 
 
+def _folded(value: object) -> str:
+    text = str(value)
+    if not text.isascii():
+        text = unicodedata.normalize("NFKC", text)
+        text = "".join(c for c in text if unicodedata.category(c) != "Cf")
+    text = "".join(text.casefold().split())
+    if "." in text:
+        text = re.sub(r"(?<!\d)\.|\.(?!\d)|(?<=\d)\.0+$", "", text)
+    return text.lstrip("0") if text.isdigit() else text
+
+
 def near_duplicates(values: pd.Index) -> list[object]:
-    """One set of labels that differ only by case, spaces or how a number is written."""
+    """One set of labels that differ only by case, spaces, full stops or the form of a character."""
     if values.dtype.kind != "O":
         return []
     alike: dict[str, list[object]] = defaultdict(list)
-    for value in values:
-        folded = "".join(str(value).casefold().split())
-        alike[re.sub(r"^0*(\d+)(\.0+)?$", r"\1", folded)].append(value)
+    for value in values.tolist():
+        alike[_folded(value)].append(value)
     return next((group for group in alike.values() if len(group) > 1), [])
+
+
+def label_warnings(labels: Mapping[str, Labels]) -> list[str]:
+    """Signs that one group is spelled in two ways."""
+    messages = []
+    for name, column in labels.items():
+        if alike := near_duplicates(column.values):
+            first, second = (
+                f"{value!a}"
+                if len({unicodedata.normalize("NFC", str(v)) for v in alike}) == 1
+                else repr(value)
+                for value in alike[:2]
+            )
+            messages.append(
+                f"Labels of {name} differ only by case or spaces, a full stop, or how a number or "
+                f"a character is written, such as {first} and {second}. They count as different, "
+                "and one that has a single row is dropped."
+            )
+    return messages

@@ -1,9 +1,11 @@
-"""From a lazy frame to cells. The engine does the summing, and only sums come back."""
+"""Read a lazy frame. The engine does the summing, and only sums by cell come back."""
 
 from __future__ import annotations
 
 import functools
 import operator
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from itertools import combinations_with_replacement
 from typing import Any
 
@@ -11,140 +13,232 @@ import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 
-from didinfer.arrays import Floats, group_sum
-from didinfer.cells.cells import Cells
-from didinfer.cells.grouping import Keys
-from didinfer.cells.sums import RawSums, centre, weight_powers
-from didinfer.data.labels import code_labels
+from didinfer.arrays import Floats
+from didinfer.data.dropped import Dropped, no_rows
+from didinfer.data.labels import MISSING_TEXT, Labels, code_labels, interact
 from didinfer.data.numeric import check_sizes, check_weights, infinite_values
-from didinfer.data.roles import Roles
-from didinfer.data.sample import no_rows
 from didinfer.data.table import to_series
 from didinfer.errors import DiDError
-from didinfer.formula.terms import Terms, is_column, term_name
+from didinfer.formula.specification import Specification
+from didinfer.formula.terms import factor_name, is_column, term_name
+
+_TEXT = (nw.String, nw.Categorical, nw.Enum)
 
 
-def as_lazy(data: Any) -> nw.LazyFrame[Any] | None:
-    """The data as a narwhals lazy frame, or None if they are in memory."""
-    frame = None if isinstance(data, pd.DataFrame) else nw.from_native(data, pass_through=True)
-    return frame if isinstance(frame, nw.LazyFrame) else None
+def weight_powers(weighted: bool) -> tuple[int, ...]:
+    """CR2 on weighted rows needs the cross-products under 1, w and w squared."""
+    return (0, 1, 2) if weighted else (1,)
 
 
-def read_lazy(frame: nw.LazyFrame[Any], terms: Terms, roles: Roles) -> tuple[Cells, dict[str, int]]:
-    """The cells, and the number of rows dropped for each reason.
+class LazyTable:
+    """A lazy frame under aliases: an engine may read a name such as ``^z$`` as a pattern."""
 
-    Three scans: one checks and counts, one finds an anchor in each cell, one sums about it.
+    def __init__(self, frame: nw.LazyFrame[Any]) -> None:
+        self.schema = frame.collect_schema()
+        self.columns = tuple(self.schema)
+        prefix = "c" * (1 + max(map(len, self.columns), default=0))
+        self._alias = {name: f"{prefix}{n}" for n, name in enumerate(self.columns)}
+        if frame.implementation.is_duckdb():
+            # Its own renaming would expand a column called *.
+            quoted = ('"' + name.replace('"', '""') + '"' for name in self.columns)
+            pairs = map(" AS ".join, zip(quoted, self._alias.values()))
+            self.frame = nw.from_native(frame.to_native().project(", ".join(pairs)))
+        else:
+            self.frame = frame.rename(self._alias)
+
+    @classmethod
+    def of(cls, data: Any) -> LazyTable | None:
+        """None if the data are in memory."""
+        frame = None if isinstance(data, pd.DataFrame) else nw.from_native(data, pass_through=True)
+        return cls(frame) if isinstance(frame, nw.LazyFrame) else None
+
+    def __getitem__(self, name: str) -> nw.Expr:
+        return nw.col(self._alias[name])
+
+    def is_text(self, name: str) -> bool:
+        return self.schema[name] in _TEXT
+
+    def count_levels(self, name: str) -> int:
+        return int(self.frame.select(self[name].drop_nulls().n_unique()).collect().item())
+
+    def labels(self, collected: nw.Series[Any], name: str) -> Labels:
+        return code_labels(to_series(collected, self.schema[name]).rename(name))
+
+    def extremes(
+        self, by: Sequence[str], wanted: pd.Index, skipped: Sequence[str]
+    ) -> Iterator[tuple[str, pd.Series, pd.Series]]:
+        """Each other column's least and greatest value in the `wanted` groups, in one scan."""
+        others = {
+            name: self[name].cast(nw.String if self.is_text(name) else nw.Float64)
+            for name, kind in self.schema.items()
+            if name not in skipped and (kind.is_numeric() or self.is_text(name))
+        }
+        if not others:
+            return
+        keys = {f"k{n}": self[name] for n, name in enumerate(by)}
+        values = {f"v{n}": column for n, column in enumerate(others.values())}
+        ends = [nw.col(v).min().alias(f"low_{v}") for v in values]
+        ends += [nw.col(v).max().alias(f"high_{v}") for v in values]
+        found = self.frame.select(**keys, **values).group_by(list(keys)).agg(*ends).collect()
+        parts = [self.labels(found[key], name) for key, name in zip(keys, by)]
+        known = np.flatnonzero(np.all([part.codes >= 0 for part in parts], axis=0))
+        groups = interact([part.take(known) for part in parts])
+        rows = known[pd.Index(groups.decode()).get_indexer(wanted)]
+        for name, v in zip(others, values):
+            low, high = (to_series(found[f"{end}_{v}"]).iloc[rows] for end in ("low", "high"))
+            yield name, low, high
+
+
+@dataclass(frozen=True, eq=False)
+class Sums:
+    """One entry a cell: its `labels`, and sums about an `anchor`, keyed by the power of the weight.
+
+    `first` and `second` hold the sums of the deviations and of their products. They are empty when
+    every cell is one row.
     """
-    numeric = [
-        *(f.expr for f in terms.factors),
-        *(name for name in (roles.weights, roles.size) if name),
-    ]
-    schema = frame.collect_schema()
+
+    labels: dict[str, Labels]
+    names: list[str]
+    count: Floats
+    weight: Floats
+    weight_sq: Floats
+    weight_unit: float | None
+    size: Floats | None
+    anchor: Floats
+    first: dict[int, Floats]
+    second: dict[int, Floats]
+    dropped: Dropped | None
+
+
+def read_sums(table: LazyTable, spec: Specification) -> Sums:
+    """Three scans: one checks and counts, one finds an anchor in each cell, one sums about it."""
+    terms = spec.terms
     if terms.treatment is None or not all(map(is_column, terms.factors)):
         raise DiDError(
             "A lazy frame takes only plain numeric columns and their products left of '|'. "
             "Compute the other terms as columns first, or collect the frame."
         )
-    for name in numeric:
-        if not (schema[name].is_numeric() or schema[name] == nw.Boolean):
-            raise DiDError(
-                f"The column {name!r} of a lazy frame must be numeric; it is {schema[name]}."
-            )
-
-    # Working columns get names of their own, so the user's can never clash with them.
-    key = {name: f"k{position}" for position, name in enumerate(roles.keys)}
-    value = {name: f"v{position}" for position, name in enumerate(dict.fromkeys(numeric))}
-    frame = frame.select(
-        **{alias: nw.col(name) for name, alias in key.items()},
-        **{alias: nw.col(name).cast(nw.Float64) for name, alias in value.items()},
+    numeric = dict.fromkeys(
+        [*map(factor_name, terms.factors), *filter(None, [spec.weights, spec.size])]
     )
-    reasons = [
-        (f"missing {name}", _missing(alias, alias[0] == "v" or schema[name].is_float()))
-        for name, alias in (*key.items(), *value.items())
-    ]
-    if roles.weights:
-        reasons.append(("zero weight", (nw.col(value[roles.weights]) == 0).fill_null(False)))
-    frame, dropped, unit = _screen(frame, reasons, value, roles)
-
-    width, keys = len(terms.ordered), list(key.values())
-    products = {
-        f"x{a}": functools.reduce(operator.mul, (nw.col(value[f.expr]) for f in term.factors))
-        for a, term in enumerate(terms.ordered)
+    for name in numeric:
+        if not (table.schema[name].is_numeric() or table.schema[name] == nw.Boolean):
+            raise DiDError(
+                f"The column {name!r} of a lazy frame must be numeric; it is {table.schema[name]}."
+            )
+    value = {name: table[name].cast(nw.Float64) for name in numeric}
+    key = {name: f"k{position}" for position, name in enumerate(spec.keys)}
+    names = [term_name(term) for term in terms.ordered]
+    shown = {f"x{a}": name for a, name in enumerate(names)}
+    columns = {
+        alias: functools.reduce(operator.mul, (value[factor_name(f)] for f in term.factors))
+        for alias, term in zip(shown, terms.ordered)
     }
-    extras = {"w": nw.col(value[roles.weights]) / unit} if roles.weights else {}
-    extras |= {"size": nw.col(value[roles.size])} if roles.size else {}
-    sums = _cell_sums(frame.select(*keys, **products, **extras), keys, width, list(extras))
+    extras = {alias: name for alias, name in (("w", spec.weights), ("size", spec.size)) if name}
+    columns |= {alias: value[name] for alias, name in extras.items()}
 
-    labels = {
-        name: code_labels(to_series(sums[alias], schema[name]).rename(name))
-        for name, alias in key.items()
-    }
-    counts, keep = sums["n"].to_numpy().astype(float), np.ones(len(sums), dtype=bool)
-    for name, coded in labels.items():
-        if blank := int(counts[keep & (coded.codes < 0)].sum()):
-            dropped[f"missing {name}"] = dropped.get(f"missing {name}", 0) + blank
-        keep &= coded.codes >= 0
-    if not keep.any():
+    reasons = {f"missing {name}": _missing_label(table, name) for name in key}
+    for name, column in value.items():
+        reasons.setdefault(f"missing {name}", _missing(column))
+    if spec.weights:
+        reasons["zero weight"] = (value[spec.weights] == 0).fill_null(False)
+    frame = table.frame.select(
+        **{alias: table[name] for name, alias in key.items()},
+        **columns,
+        **{f"r{n}": rows for n, rows in enumerate(reasons.values())},
+    )
+    frame = frame.with_columns(
+        keep=~functools.reduce(operator.or_, (nw.col(f"r{n}") for n in range(len(reasons))))
+    )
+    found = _screen(frame, list(columns))
+    dropped = _dropped(table, frame, key, list(reasons)) if found["all"] > found["kept"] else None
+    if not found["kept"]:
         raise no_rows(dropped)
-    grouped = Keys.group({name: coded.take(np.flatnonzero(keep)) for name, coded in labels.items()})
-    order = np.flatnonzero(keep)[grouped.first_row]
+    for alias, name in (shown | extras).items():
+        if found[f"infinite_{alias}"]:
+            raise infinite_values(name, int(found[f"infinite_{alias}"]))
+    frame, unit = frame.filter(nw.col("keep")).select(*key.values(), *columns), None
+    if spec.size:
+        check_sizes(spec.size, found["min_size"])
+    if spec.weights:
+        check_weights(spec.weights, found["min_w"])
+        unit = float(found["mean_w"])
+        frame = frame.with_columns(w=nw.col("w") / unit)
+    width = len(names)
+    sums = _cell_sums(frame, list(key.values()), width, list(extras))
 
     def read(*names: str) -> Floats:
-        return np.column_stack([sums[name].to_numpy().astype(float)[order] for name in names])
+        return np.column_stack([sums[name].to_numpy().astype(float) for name in names])
 
-    count, weight, weight_sq = read("n", *(("w", "ww") if roles.weights else ("n", "n"))).T
-    size = read("size")[:, 0] if roles.size else None
-    index = grouped.index(roles, count, weight, weight_sq, unit, size)
+    count, weight, weight_sq = read("n", *(("w", "ww") if spec.weights else ("n", "n"))).T
     first, second = {}, {}
-    for power in weight_powers(bool(roles.weights)) if count.max() > 1 else ():
+    for power in weight_powers(bool(spec.weights)) if count.max() > 1 else ():
         first[power] = read(*(f"s{power}_{a}" for a in range(width)))
-        pairs = (f"s{power}_{min(a, b)}_{max(a, b)}" for a, b in np.ndindex(width, width))
-        by_cluster = group_sum(index.cluster, read(*pairs), index.n_clusters)
-        second[power] = by_cluster.reshape(-1, width, width)
-    raw = RawSums(read(*(f"a{a}" for a in range(width))), first, second)
-    return centre(index, [term_name(term) for term in terms.ordered], raw), dropped
+        second[power] = read(
+            *(f"s{power}_{min(a, b)}_{max(a, b)}" for a, b in np.ndindex(width, width))
+        )
+    return Sums(
+        {name: table.labels(sums[alias], name) for name, alias in key.items()},
+        names,
+        count,
+        weight,
+        weight_sq,
+        unit,
+        read("size")[:, 0] if spec.size else None,
+        read(*(f"a{a}" for a in range(width))),
+        first,
+        second,
+        dropped,
+    )
 
 
-def _missing(alias: str, floating: bool) -> nw.Expr:
-    absent = nw.col(alias).is_null()
-    return absent | nw.col(alias).is_nan().fill_null(False) if floating else absent
+def _missing(column: nw.Expr) -> nw.Expr:
+    return column.is_null() | column.is_nan().fill_null(False)
 
 
-def _screen(
-    frame: nw.LazyFrame[Any],
-    reasons: list[tuple[str, nw.Expr]],
-    value: dict[str, str],
-    roles: Roles,
-) -> tuple[nw.LazyFrame[Any], dict[str, int], float | None]:
-    """Keep the usable rows and check their values. Also returns the mean weight."""
-    totals, keep = {}, None
-    for position, (_, rows) in enumerate(reasons):
-        totals[f"r{position}"] = (rows if keep is None else keep & rows).cast(nw.Int64).sum()
-        keep = ~rows if keep is None else keep & ~rows
-    assert keep is not None
+def _missing_label(table: LazyTable, name: str) -> nw.Expr:
+    column = table[name]
+    if table.is_text(name):
+        blank = column.cast(nw.String).str.strip_chars().is_in(sorted(MISSING_TEXT))
+        return column.is_null() | blank.fill_null(False)
+    return _missing(column) if table.schema[name].is_float() else column.is_null()
+
+
+def _screen(frame: nw.LazyFrame[Any], columns: list[str]) -> dict[str, Any]:
+    """Count the rows, and the kept values that are not finite; describe the weights and sizes."""
     kept = nw.col("keep")
-    totals["n"] = kept.cast(nw.Int64).sum()
-    for name, alias in value.items():
-        infinite = kept & (nw.col(alias).abs() == float("inf")).fill_null(False)
-        totals[f"inf_{alias}"] = infinite.cast(nw.Int64).sum()
-        if name in (roles.weights, roles.size):
-            totals[f"min_{alias}"] = nw.when(kept).then(nw.col(alias)).min()
-            totals[f"mean_{alias}"] = nw.when(kept).then(nw.col(alias)).mean()
-    frame = frame.with_columns(keep=keep)
+    totals = {"all": nw.len(), "kept": kept.cast(nw.Int64).sum()}
+    for alias in columns:
+        column = nw.col(alias)
+        infinite = _missing(column) | (column.abs() == float("inf")).fill_null(False)
+        totals[f"infinite_{alias}"] = (kept & infinite).cast(nw.Int64).sum()
+        if alias in ("w", "size"):
+            totals[f"min_{alias}"] = nw.when(kept).then(column).min()
+            totals[f"mean_{alias}"] = nw.when(kept).then(column).mean()
     found = frame.select(**totals).collect().rows(named=True)[0]
-    dropped = {why: int(found[f"r{p}"]) for p, (why, _) in enumerate(reasons) if found[f"r{p}"]}
-    if not found["n"]:
-        raise no_rows(dropped)
-    for name, alias in value.items():
-        if found[f"inf_{alias}"]:
-            raise infinite_values(name, int(found[f"inf_{alias}"]))
-    if roles.size:
-        check_sizes(roles.size, found[f"min_{value[roles.size]}"])
-    unit = None
-    if roles.weights:
-        check_weights(roles.weights, found[f"min_{value[roles.weights]}"])
-        unit = float(found[f"mean_{value[roles.weights]}"])
-    return frame.filter(kept), dropped, unit
+    return found | {"kept": found["kept"] or 0}
+
+
+def _dropped(
+    table: LazyTable, frame: nw.LazyFrame[Any], key: dict[str, str], reasons: list[str]
+) -> Dropped:
+    """One more scan, made only if rows are dropped."""
+    flags, treatment = [f"r{n}" for n in range(len(reasons))], nw.col("x0")
+    groups = (
+        frame.filter(~nw.col("keep"))
+        .with_columns(unknown=_missing(treatment), on=(treatment != 0).fill_null(False))
+        .group_by([*key.values(), *flags, "unknown", "on"])
+        .agg(nw.len().alias("n"))
+        .collect()
+    )
+    unknown, on, *applies = (groups[f].to_numpy().astype(bool) for f in ("unknown", "on", *flags))
+    return Dropped(
+        reasons,
+        np.argmax(applies, axis=0),
+        groups["n"].to_numpy().astype(float),
+        pd.DataFrame({name: table.labels(groups[k], name).decode() for name, k in key.items()}),
+        np.where(unknown, np.nan, on),
+    )
 
 
 def _cell_sums(

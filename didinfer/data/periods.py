@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import datetime
 import re
 
@@ -9,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from didinfer.arrays import Floats
-from didinfer.data.labels import Labels
+from didinfer.data.labels import Labels, interact
 from didinfer.data.numeric import as_numbers
 from didinfer.errors import DiDError
 
@@ -32,9 +33,38 @@ _PARTS_OF_YEAR = (
     (53, rf"{_YEAR}{_GAP}w(?P<part>\d\d?)"),
 )
 _UNAMBIGUOUS_DATE = re.compile(
-    rf"\d{{4}}[-/]\d\d?[-/]\d\d?([ t].*)?|\d\d?{_GAP}[a-z]{{3,9}}{_GAP}\d{{4}}"
+    rf"\d{{4}}[-/.]\d\d?[-/.]\d\d?([ t].*)?|\d\d?{_GAP}[a-z]{{3,9}}{_GAP}\d{{4}}"
     rf"|[a-z]{{3,9}}{_GAP}\d\d?,? \d{{4}}|(19|20)\d\d[01]\d[0-3]\d"
 )
+
+
+_DAY_AND_MONTH = re.compile(r"(\d\d?) ?[-/.] ?(\d\d?) ?[-/.] ?(\d{4})(?: 0?0:00(?::00)?)?")
+_SEASON = r"q|qtr|quarter|half|season|semester|m|mo|mon|mth|month|wk|week|day"
+_SEASON_NAME = re.compile(rf"({_SEASON})s?(_?(num|id))?", re.I)
+_CLOCK_NAME = re.compile(
+    r"(year|yr|fy|quarter|qtr|month|week|date|time|period|wave)s?(_?(num|id))?|t", re.I
+)
+
+
+def named_like_time(name: str) -> bool:
+    return all(_CLOCK_NAME.fullmatch(part) for part in name.split("^"))
+
+
+def named_like_season(name: str) -> bool:
+    """Whether the name is that of a part of a year."""
+    return bool(_SEASON_NAME.fullmatch(name))
+
+
+def looks_like_time(name: str, values: pd.Index) -> bool:
+    """Whether the name, or the sorted labels, are those of periods."""
+    if named_like_time(name):
+        return True
+    ends = values[[0, -1]]
+    if calendar_positions(ends) is not None and calendar_positions(values) is not None:
+        return True
+    return bool(
+        pd.to_numeric(pd.Series(ends.astype(str)), errors="coerce").between(1800, 2100).all()
+    )
 
 
 def _part_number(text: str) -> int:
@@ -72,6 +102,33 @@ def calendar_positions(values: pd.Index) -> Floats | None:
             return _date_positions(pd.to_datetime(dates, utc=True))
         except ValueError:
             return None
+    return _day_and_month(texts)
+
+
+def _day_and_month(texts: list[str]) -> Floats | None:
+    """Dates such as 15/01/2001, if the day can only come first, or only second."""
+    matches = [match.groups() for text in texts if (match := _DAY_AND_MONTH.fullmatch(text))]
+    if len(matches) < len(texts):
+        return None
+    readings = set()
+    for day, month in ((0, 1), (1, 0)):
+        with contextlib.suppress(ValueError):
+            readings.add(
+                tuple(datetime.date(int(m[2]), int(m[month]), int(m[day])) for m in matches)
+            )
+    return _date_positions(pd.DatetimeIndex(readings.pop())) if len(readings) == 1 else None
+
+
+def _packed_dates(numbers: Floats) -> Floats | None:
+    """Integers such as 200112, 20014 or 20011231: a year, then its month, quarter or day."""
+    if not ((numbers == np.round(numbers)).all() and 19000 < numbers.min() <= numbers.max() < 21e6):
+        return None
+    for shift, per_year in ((10, 4), (100, 12)):
+        year, part = np.divmod(numbers, shift)
+        if ((year >= 1900) & (year < 2100) & (part >= 1) & (part <= per_year)).all():
+            return year * per_year + part
+    if numbers.min() > 19e6:
+        return calendar_positions(pd.Index(numbers.astype(np.int64).astype(str)))
     return None
 
 
@@ -79,9 +136,11 @@ def natural_positions(values: pd.Index) -> Floats | None:
     """Positions that the labels themselves give, if they do."""
     if isinstance(values, pd.TimedeltaIndex):
         return np.asarray(values.total_seconds())
-    for positions in (as_numbers(pd.Series(values)), calendar_positions(values)):
-        if positions is not None:
-            return positions
+    if (numbers := as_numbers(pd.Series(values))) is not None:
+        packed = _packed_dates(numbers)
+        return numbers if packed is None else packed
+    if (positions := calendar_positions(values)) is not None:
+        return positions
     texts = [str(value).strip().casefold() for value in values]
     # "2010.10" could be October or a tenth of the year, so only ".0" is read after a point.
     for pattern in (r"()([-+]?\d+)(?:\.0+)?", r"([a-z][a-z_ ]*)(\d+)", r"()(\d{4})[-/]\d{2,4}"):
@@ -116,6 +175,21 @@ def positions_in_time(labels: Labels, name: str) -> Floats | None:
         for v in labels.values
     )
     return None if alphabetical and dated else declared.astype(float)
+
+
+def order_periods(columns: dict[str, Labels]) -> tuple[Labels, bool]:
+    """The periods that a column, or a year and its parts, make; and whether they are in order."""
+    parts: list[Labels] = []
+    ordered = True
+    for name, labels in sorted(columns.items(), key=lambda item: named_like_season(item[0])):
+        positions = positions_in_time(labels, name)
+        if positions is None and parts:
+            months = np.array([_part_number(str(v).strip().casefold()) for v in labels.values])
+            positions = months if months.all() else None
+        ordered &= positions is not None
+        order = np.arange(len(labels.values)) if positions is None else np.argsort(positions)
+        parts.append(Labels(np.argsort(order)[labels.codes], labels.values[order]))
+    return interact(parts), ordered
 
 
 def _repeated(positions: Floats) -> float:

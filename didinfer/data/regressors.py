@@ -19,7 +19,7 @@ from didinfer.data.labels import code_labels
 from didinfer.data.numeric import as_numbers, refuse_disguised_numbers, require_numbers
 from didinfer.data.table import Table
 from didinfer.errors import DiDError, listing, unknown
-from didinfer.formula.terms import Terms, is_column, term_name
+from didinfer.formula.terms import Terms, factor_name, is_column, term_name
 
 _MEANS_OFF = re.compile(r"pre\b|before|un|no\b|non|not\b|never|control|off\b|false", re.I)
 
@@ -29,12 +29,25 @@ class Factors:
     """Each factor's value on every row, and the rows that lack one, by reason.
 
     A value is an array of doubles, a series of categories, the arguments of ``C()``, or the
-    several columns of a transform such as ``poly``.
+    several columns of a transform such as ``poly``. `lacking` marks the rows in which an
+    expression has a value although a column that it needs is missing.
     """
 
     values: dict[str, Any] = field(default_factory=dict)
     missing: dict[str, Bools] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    lacking: dict[str, Bools] = field(default_factory=dict)
+
+    def treatment_at(self, terms: Terms, rows: Ints) -> Floats:
+        """The treatment in some rows; NaN where it is missing, or is not plain numbers."""
+        product = np.full(len(rows), 1.0 if terms.treatment else np.nan)
+        for factor in terms.treatment.factors if terms.treatment else ():
+            value = self.values[factor.expr]
+            plain = type(value) is np.ndarray and value.ndim == 1
+            product *= value[rows] if plain else np.nan
+            if factor.expr in self.lacking:
+                product[self.lacking[factor.expr][rows]] = np.nan
+        return product
 
 
 def _is_missing(value: Any) -> Bools:
@@ -72,11 +85,14 @@ def read_factors(terms: Terms, table: Table, context: Mapping[str, Any]) -> Fact
     for factor in terms.factors:
         code = factor.expr
         if is_column(factor):
-            value, reason = table[code], f"missing {code}"
+            value, reason = table[factor_name(factor)], f"missing {factor_name(factor)}"
         else:
             value, sources = evaluate_expression(code, table, context)
             value, reason = _by_row(value, code, table), f"undefined {code}"
-            found.missing |= {f"missing {name}": _is_missing(table[name]) for name in sources}
+            for names in sources:
+                absent = np.all([_is_missing(table[name]) for name in names], axis=0)
+                found.missing[f"missing {' and '.join(names)}"] = absent
+                found.lacking[code] = found.lacking.get(code, False) | absent
         if isinstance(value, pd.Series):
             numbers = as_numbers(value)
             if numbers is not None:
@@ -162,7 +178,10 @@ def _materialize(
     except Exception as error:  # Contrasts are the caller's code too.
         raise DiDError(f"Cannot code {listing(map(term_name, terms))}: {error}") from error
     made = {row.term: list(row.columns) for row in matrix.model_spec.structure}
-    return matrix, {term_name(term): made[term] for term in known}
+    shown = {name: name.replace("`1`", "1") for name in matrix.columns}
+    return matrix.rename(columns=shown), {
+        term_name(term): [shown[name] for name in made[term]] for term in known
+    }
 
 
 def _treatment_column(terms: Terms, by_term: dict[str, list[str]]) -> str:
@@ -178,6 +197,7 @@ def _treatment_column(terms: Terms, by_term: dict[str, list[str]]) -> str:
     if len(made) > 1:
         raise DiDError(
             f"The treatment {name!r} expands to {len(made)} columns ({listing(made)}). Name one "
-            "with treatment=, or build a single numeric column."
+            "with treatment=, or build a single numeric column. For effects by event time, fit a "
+            "treatment that is 1 from adoption on, and call event_study()."
         )
     return made[0]

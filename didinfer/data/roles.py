@@ -1,83 +1,264 @@
-"""What the user asked for, with each role resolved to columns."""
+"""Decide the cluster and the time, from the formula and from where the treatment varies.
+
+Everything here works on cells: the distinct combinations of the columns that the formula names.
+docs/data.md has the rules as a table.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Collection
+import re
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from itertools import combinations
 
-from didinfer.errors import DiDError
-from didinfer.formula.text import Grouping, column_name, parse_grouping
+import numpy as np
+
+from didinfer.arrays import Bools, Floats, Ints, combine, constant_within, representatives
+from didinfer.data.labels import Labels
+from didinfer.data.periods import looks_like_time, named_like_season
+from didinfer.formula.specification import Specification
+from didinfer.formula.text import Grouping
+
+Names = tuple[str, ...]
+
+_PLACE_NAME = re.compile(
+    r"(state|st|province|region|county|district|country|city|municipality|prefecture|canton"
+    r"|school|village|fips)_?(id|code|name|fips?|abbr|num)?",
+    re.I,
+)
+_PLAUSIBLE_CLUSTERS = 10
+
+
+def named_like_place(name: str) -> bool:
+    return bool(_PLACE_NAME.fullmatch(name))
 
 
 @dataclass(frozen=True)
 class Roles:
-    """The columns that group and weigh the rows.
+    """`part` names the columns that say whom the treatment reaches inside a cluster and period.
 
-    `default_cluster` and `default_time` say which roles came from the order of the effects.
+    `notes` give the reason for each role that neither a keyword nor its place in the formula gave.
     """
 
-    effects: tuple[Grouping, ...]
     cluster: Grouping
-    time: str | None
-    weights: str | None
-    size: str | None
-    default_cluster: bool
-    default_time: bool
+    time: Grouping | None
+    part: Names
+    notes: list[str]
+    warnings: list[str]
 
-    @classmethod
-    def resolve(
-        cls,
-        effect_texts: list[str],
-        columns: Collection[str],
-        cluster: str | None,
-        time: str | None,
-        weights: str | None,
-        size: str | None,
-    ) -> Roles:
-        effects = tuple(dict.fromkeys(parse_grouping(text, columns) for text in effect_texts))
-        groups = (
-            Grouping(effects[0].columns) if cluster is None else parse_cluster(cluster, columns)
+
+class _Structure:
+    """Questions about the cells' labels and their treatment."""
+
+    def __init__(self, labels: dict[str, Labels], treatment: Floats) -> None:
+        self.labels, self.treatment = labels, treatment
+        self._tolerance = 1e-12 * np.abs(treatment).max()
+        self._codes: dict[Names, Ints] = {(): np.zeros(len(treatment), dtype=np.intp)}
+        self._codes |= {(name,): column.codes for name, column in labels.items()}
+
+    def codes(self, names: Iterable[str]) -> Ints:
+        key = tuple(sorted(set(names)))
+        if key not in self._codes:
+            self._codes[key] = combine([self.labels[name].codes for name in key])
+        return self._codes[key]
+
+    def levels(self, names: Iterable[str]) -> int:
+        return int(self.codes(names).max()) + 1
+
+    def fixes(self, names: Iterable[str], others: Iterable[str]) -> bool:
+        """Whether the first columns determine the second."""
+        names, others = tuple(names), tuple(others)
+        return self.levels(names) >= self.levels(others) and constant_within(
+            self.codes(others), self.codes(names)
         )
-        time, weights, size = (
-            None if name is None else column_name(name, columns) for name in (time, weights, size)
-        )
-        if (time,) == groups.columns:
-            raise DiDError(
-                f"{time!r} cannot be both the cluster and the time. The cluster defaults to the "
-                "first effect: put the unit first, or pass cluster=."
+
+    def changing(self, names: Iterable[str]) -> Bools:
+        """The levels inside which the treatment varies."""
+        codes = self.codes(names)
+        moved = np.abs(self.treatment - self.treatment[representatives(codes)][codes])
+        return np.bincount(codes, moved > self._tolerance) > 0
+
+    def sets_treatment(self, names: Iterable[str]) -> bool:
+        names = set(names)
+        return names >= self.labels.keys() or not self.changing(names).any()
+
+    def is_clock(self, name: str) -> bool:
+        return looks_like_time(name, self.labels[name].values)
+
+
+def decide_roles(
+    spec: Specification, labels: dict[str, Labels], treatment: Floats, extra: Names = ()
+) -> Roles:
+    """`extra` are columns from outside the formula, which can only be parts."""
+    data = _Structure(labels, treatment)
+    named = [name for name in labels if name not in extra]
+    if spec.cluster is not None:
+        units = [spec.cluster.columns]
+    else:
+        units = [effect.columns for effect in (spec.effects[:1] if spec.bar else spec.effects)]
+    notes, warnings = [], []
+    if spec.time is not None:
+        time = spec.time.columns
+        unit = next((u for u in units if u != time), units[0])
+    else:
+        unit, time = _unit_and_time(data, spec, units, named)
+        if time and time != _second_effect(spec, unit):
+            notes.append(f"The time is {'^'.join(time)}: the treatment changes along it.")
+    if spec.cluster is None:
+        level, reason, rival = _policy_level(data, spec, unit, time)
+        if level != spec.effects[0].columns:
+            notes.append(f"The cluster is {'^'.join(level)}: {reason} Pass cluster= to choose.")
+        if rival:
+            warnings.append(
+                f"The treatment depends on both {level[0]} and {rival}, and either could be where "
+                f"the policy is set. The cluster is {level[0]}; otherwise pass cluster={rival!r}."
             )
-        period = time
-        others = [effect for effect in effects if effect.columns != groups.columns]
-        # Beside the cluster's own effects, the second effect; or the only other one.
-        later = (
-            others if len(others) == 1 else [effect for effect in others if effect != effects[0]]
-        )
-        if (
-            time is None
-            and len(effects) > 1
-            and later
-            and len(later[0].columns) == 1
-            and not later[0].slopes
-        ):
-            period = later[0].columns[0]
-        return cls(effects, groups, period, weights, size, cluster is None, time is None)
-
-    @property
-    def keys(self) -> list[str]:
-        """The columns whose distinct combinations are the cells."""
-        names = [*self.cluster.columns, *([self.time] if self.time else [])]
-        names += [name for effect in self.effects for name in (*effect.columns, *effect.slopes)]
-        return list(dict.fromkeys(names))
+        unit = level
+    part = _part(data, unit, time)
+    return Roles(Grouping(unit), Grouping(time) if time else None, part, notes, warnings)
 
 
-def parse_cluster(text: str, columns: Collection[str]) -> Grouping:
-    if isinstance(text, (list, tuple)) or (
-        "+" in str(text) and str(text).strip("`") not in columns
-    ):
-        raise DiDError(
-            f"cluster must name one grouping; got {text!r}. Two-way clustering is not supported."
-        )
-    grouping = parse_grouping(text, columns)
-    if grouping.slopes:
-        raise DiDError(f"The cluster {text!r} cannot have a slope. Write a or a^b.")
-    return grouping
+def _second_effect(spec: Specification, unit: Names) -> Names:
+    """The time by its place: beside the cluster's own effects, the second or the only other."""
+    others = [effect for effect in spec.effects if effect.columns != unit]
+    later = others if len(others) == 1 else [e for e in others if e != spec.effects[0]]
+    plain = later and len(later[0].columns) == 1 and not later[0].slopes
+    return later[0].columns if plain else ()
+
+
+def _unit_and_time(
+    data: _Structure, spec: Specification, units: list[Names], named: list[str]
+) -> tuple[Names, Names]:
+    """The best time sets the treatment of each unit, looks like a time, and comes second."""
+    ranked = []
+
+    def is_year(name: str) -> bool:
+        return data.is_clock(name) and not named_like_season(name)
+
+    for unit in units:
+        second = _second_effect(spec, unit)
+        for name in named:
+            rest = tuple(column for column in unit if column != name)
+            if not rest or data.fixes(rest, [name]):
+                continue
+            clock = data.is_clock(name) or any(
+                data.fixes([name], [other]) and data.is_clock(other)
+                for other in named
+                if other != name and other not in rest
+            )
+            if not clock and (name,) != second and data.fixes([name], rest):
+                continue
+            if not clock and len(unit) > 1 and any(map(is_year, rest)):
+                continue
+            finer = [o for o in data.labels if o != name and data.fixes([o], rest)]
+            time = _with_seasons(data, spec, name, [*rest, *finer], named)
+            enough = data.sets_treatment([*rest, *finer, *time])
+            if enough or clock or (name,) == second:
+                placed = (name,) == second and name not in unit
+                coarse = not named_like_season(name)
+                ranked.append(((enough, clock, placed, coarse, data.levels(time)), unit, time))
+    if not ranked:
+        return units[0], ()
+    best = max(ranked, key=lambda entry: entry[0][:4] if len(units) > 1 else entry[0])
+    return best[1], best[2]
+
+
+def _with_seasons(
+    data: _Structure, spec: Specification, name: str, unit: list[str], named: list[str]
+) -> Names:
+    """A year takes its quarter along if one effect holds both, or the law starts inside a year."""
+    time: Names = (name,)
+    if named_like_season(name):
+        return time
+    for season in named:
+        if named_like_season(season) and not data.fixes(time, [season]):
+            together = any({name, season} <= set(effect.columns) for effect in spec.effects)
+            others = [column for column in unit if column != season]
+            if together or not data.sets_treatment([*others, *time]):
+                time += (season,)
+    return time
+
+
+def _policy_level(
+    data: _Structure, spec: Specification, unit: Names, time: Names
+) -> tuple[Names, str, str | None]:
+    """The cluster, the reason for it, and a column that would do as well."""
+    timeless = [tuple(c for c in effect.columns if c not in time) for effect in spec.effects]
+    first = tuple(column for column in unit if column not in time) or unit
+    columns = list(dict.fromkeys(column for names in timeless for column in names))
+    candidates = dict.fromkeys([first, *filter(None, timeless), *((name,) for name in columns)])
+    if len(candidates) == 1 or not time:
+        return first, "it is the effect that is not the time.", None
+    setters = [names for names in candidates if data.sets_treatment([*names, *time])]
+    if all(len(names) > 1 for names in setters):
+        for pair in combinations(columns, 2):
+            if _is_triple_difference(data, spec, pair, first, time):
+                return _side_that_adopts(data, pair, time)
+    if first in setters:
+        treated = data.changing(first).sum()
+        setters = [
+            names
+            for names in setters
+            if data.levels(names) < data.levels(first)
+            and data.changing(names).sum() < treated
+            and not _restates_treatment(data, names, time)
+        ]
+    elif first == unit and spec.bar and not data.changing(first).all():
+        setters = []  # The policy is finer than the first effect, which is safe.
+    level = min(setters, key=data.levels, default=first)
+    return level, f"the treatment is set for each {'^'.join(level)} as a whole.", None
+
+
+def _restates_treatment(data: _Structure, names: Names, time: Names) -> bool:
+    """A flag for the ever treated, or a cohort, groups the clusters by their treatment alone."""
+    if any(map(named_like_place, names)):
+        return False
+    changing = data.changing(names)
+    paths = np.bincount(data.codes(names), data.treatment * np.sqrt(2 + data.codes(time)))
+    paths = paths / np.bincount(data.codes(names))
+    return (~changing).sum() <= 1 and len(np.unique(paths.round(9))) == len(paths)
+
+
+def _is_triple_difference(
+    data: _Structure, spec: Specification, pair: Sequence[str], first: Names, time: Names
+) -> bool:
+    """The treatment reaches the same levels of one column in each treated level of the other."""
+    a, b = pair
+    if data.fixes([a], [b]) or data.fixes([b], [a]) or not data.sets_treatment([*pair, *time]):
+        return False
+    by_time = any(set(e.columns) in ({a, *time}, {b, *time}) for e in spec.effects)
+    few = data.levels(first) < _PLAUSIBLE_CLUSTERS
+    if not (few or (by_time and len(spec.effects[0].columns) > 1)):
+        return False
+    first_cell, covered = representatives(data.codes(pair)), data.changing(pair)
+    sides = [data.codes([name])[first_cell] for name in pair]
+    reached = [np.bincount(side, covered)[side] > 0 for side in sides]
+    return bool(np.array_equal(reached[0] & reached[1], covered))
+
+
+def _side_that_adopts(
+    data: _Structure, pair: Sequence[str], time: Names
+) -> tuple[Names, str, str | None]:
+    """Dates that differ mark the side that adopts. Failing that, its name or its many levels do."""
+    on = data.changing(pair)[data.codes(pair)]
+
+    def marks(name: str) -> tuple[bool, bool, int]:
+        other = data.codes([*(o for o in pair if o != name), *time])[on]
+        staggered = not constant_within(data.treatment[on], other) if on.any() else False
+        return staggered, named_like_place(name), data.levels([name])
+
+    level, other = sorted(pair, key=marks, reverse=True)
+    unsure = marks(level)[:2] == marks(other)[:2] and marks(other)[2] >= _PLAUSIBLE_CLUSTERS
+    reason = f"this is a triple difference, which compares levels of {other} inside each {level}."
+    return (level,), reason, other if unsure else None
+
+
+def _part(data: _Structure, cluster: Names, time: Names) -> Names:
+    """The fewest further columns that fix the treatment in a cluster and period."""
+    if not time or data.sets_treatment([*cluster, *time]):
+        return ()
+    others = [name for name in data.labels if name not in (*cluster, *time)]
+    for name in sorted(others, key=lambda name: data.levels([name])):
+        if data.sets_treatment([*cluster, *time, name]):
+            return (name,)
+    return tuple(name for name in others if not data.fixes([*cluster, *time], [name]))

@@ -7,6 +7,7 @@ from typing import Any
 import narwhals.stable.v2 as nw
 import pandas as pd
 
+from didinfer.arrays import Ints
 from didinfer.errors import DiDError
 
 
@@ -49,7 +50,44 @@ class Table:
         column = self.frame[key]
         if isinstance(column, pd.DataFrame):
             raise DiDError(f"The data have {column.shape[1]} columns named {name!r}. Keep one.")
-        return column
+        if isinstance(column.dtype, pd.ArrowDtype) and "dictionary" in str(column.dtype):
+            return _from_arrow(column.array.__arrow_array__(), name).set_axis(column.index)
+        return column.sparse.to_dense() if isinstance(column.dtype, pd.SparseDtype) else column
+
+    def take(self, rows: Ints) -> Table:
+        """Some of the rows, without converting the others."""
+        if isinstance(self.frame, pd.DataFrame):
+            return Table(self.frame.iloc[rows])
+        frame, taken = nw.from_native(self.frame, eager_only=True), {}
+        for name in self.columns:
+            try:
+                taken[name] = to_series(frame[name][rows])
+            except NotImplementedError:  # Arrow cannot pick rows from some types.
+                taken[name] = self[name].iloc[rows].reset_index(drop=True)
+        return Table(pd.DataFrame(taken))
+
+    def is_text(self, name: str) -> bool:
+        column = self[name]
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            return True
+        return column.dtype.kind == "O" and isinstance(next(iter(column.dropna()), 0), str)
+
+    def count_levels(self, name: str) -> int:
+        return int(self[name].nunique())
+
+
+def _from_arrow(column: Any, name: str) -> pd.Series:
+    """Decode a dictionary first: converted as it is, it would fill its nulls with a category."""
+    kind = column.type
+    if getattr(kind, "ordered", False):
+        return column.to_pandas().rename(name)
+    if hasattr(kind, "index_type"):
+        column = column.cast(kind.value_type)
+    if column.null_count and "int" in str(column.type):
+        signed = str(column.type).startswith("int")
+        nullable = pd.Int64Dtype() if signed else pd.UInt64Dtype()
+        return column.to_pandas(types_mapper=lambda _: nullable).rename(name)
+    return pd.Series(column.to_numpy(), name=name, copy=False)
 
 
 def to_series(column: nw.Series[Any], declared: Any = None) -> pd.Series:
@@ -59,19 +97,14 @@ def to_series(column: nw.Series[Any], declared: Any = None) -> pd.Series:
     """
     if column.implementation.is_pandas():
         return column.to_native()
-    dtype, levels = declared or column.dtype, None
+    dtype = declared or column.dtype
     if isinstance(dtype, nw.Enum):
-        levels = list(dtype.categories)
-    elif (
-        column.implementation.is_pyarrow()
-        and dtype == nw.Categorical
-        and nw.is_ordered_categorical(column)
-    ):
-        levels = column.cat.get_categories().to_list()
-    if levels is not None:
-        return pd.Series(
-            column.to_list(), dtype=pd.CategoricalDtype(levels, ordered=True), name=column.name
-        )
+        ordered = pd.CategoricalDtype(list(dtype.categories), ordered=True)
+        return pd.Series(column.to_list(), dtype=ordered, name=column.name)
+    if column.implementation.is_pyarrow():
+        return _from_arrow(column.to_native(), column.name)
+    if column.dtype in (nw.Int128, nw.UInt128):
+        return pd.Series(column.to_list(), dtype=object, name=column.name).convert_dtypes()
     if column.dtype.is_integer() and column.null_count():
         return pd.Series(column.to_list(), dtype=str(column.dtype), name=column.name)
     return pd.Series(column.to_numpy(), name=column.name, copy=False)

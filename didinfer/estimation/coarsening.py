@@ -8,8 +8,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from didinfer.arrays import Floats, Ints, compress, constant_within, group_sum, representatives
-from didinfer.cells.cells import CellIndex, Cells
+from didinfer.cells.cells import Cells
 from didinfer.cells.effects import Effect, effects_rank
+from didinfer.cells.index import CellIndex
 from didinfer.errors import DiDError, listing
 from didinfer.estimation.absorb import fitted_effects
 
@@ -118,5 +119,5 @@ class Coarsening:
 def cohort_effect(index: CellIndex, cohort: Ints) -> Effect:
     """A level for each period of each cohort, from one cohort code a cluster."""
     return Effect.intercepts(
-        "cohort", compress(cohort)[0][index.cluster] * index.shape[1] + index.period
+        "cohort", compress(cohort)[0][index.cluster] * index.shape[1] + index.column
     )

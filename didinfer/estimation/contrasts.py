@@ -2,20 +2,15 @@
 
 from __future__ import annotations
 
-from functools import cached_property, partial
+from abc import ABC, abstractmethod
+from functools import cached_property
 
 import numpy as np
 
 from didinfer import limits
-from didinfer.arrays import Bools, Floats, Ints, constant_within, freeze, ratio
-from didinfer.cells.cells import Cells
+from didinfer.arrays import Bools, Floats, Ints, freeze, ratio
 from didinfer.cells.panel import Panel
 from didinfer.errors import DiDError, counted, listing
-from didinfer.estimation.absorb import absorb
-from didinfer.estimation.layout import Layout
-from didinfer.estimation.metric import Metric
-
-_NO_VARIATION = 1e-18
 
 
 def _row_ids(rows: np.ndarray) -> tuple[Ints, Ints]:
@@ -25,7 +20,7 @@ def _row_ids(rows: np.ndarray) -> tuple[Ints, Ints]:
     return ids, np.unique(ids, return_index=True)[1]
 
 
-class Contrasts:
+class Contrasts(ABC):
     """Each treated cluster's contrast, and how other clusters stand in for it.
 
     The contrast ``rho_j`` of treated cluster ``j`` is ``share[j]`` times a unit contrast. Under
@@ -42,55 +37,23 @@ class Contrasts:
         Which of the distinct unit contrasts each treated cluster has.
     """
 
-    def __init__(self, cells: Cells, panel: Panel, metric: Metric) -> None:
-        index = cells.index
-        if metric.kind == "random":
-            raise DiDError("The few-treated methods need a fixed effect. Use effects='fixed'.")
-        if not index.nested:
-            raise DiDError(
-                f"The few-treated methods need a fixed effect for each {index.clusters.name} or "
-                "for the units inside it. Absorb one after '|', or use 'cr2' or 'wild'."
-            )
-        self._cells, self._panel, self._metric = cells, panel, metric
-        self.notes: list[str] = []
+    #: Whether the clusters' own effects take no more from the treatment than a level would.
+    removes_levels_only = True
+    #: Whether the estimate may also hold differences in level that the contrasts remove.
+    approximate = False
+
+    def __init__(
+        self, panel: Panel, treated: Ints, share: Floats, units: Floats, notes: list[str]
+    ) -> None:
+        """`units` has each treated cluster's unit contrast."""
+        self._panel, self.treated, self.share, self.notes = panel, treated, share, notes
         self.controls = np.flatnonzero(~panel.treated)
-        self._trends = [
-            index.panel_mean(slope)
-            for effect in index.nested
-            for slope in effect.slopes.T
-            if constant_within(slope, index.slot)
-        ]
-        treated = np.flatnonzero(panel.treated)
-        vectors, paths, squares = self._net_paths(treated, panel.observed[treated])
-        plain = all(
-            effect.levels == index.n_clusters
-            and all(constant_within(slope, index.slot) for slope in effect.slopes.T)
-            for effect in index.nested
-        )
-        variation = squares if plain else self._own_variation()[treated] * (squares > 0)
-        informative = variation > _NO_VARIATION * variation.max()
-        if not informative.all():
-            self.notes.append(
-                "Their own effects absorb the treatment of "
-                f"{listing(panel.clusters[treated[~informative]])}, "
-                "so these clusters count as neither treated nor controls."
-            )
-        self.treated = treated[informative]
-        self.share = variation[informative] / variation[informative].sum()
-        # With effects finer than the cluster, the estimator divides by what those leave over.
-        gain = squares[informative] / variation[informative]
-        #: Whether the clusters' own effects take no more from the treatment than a level would.
-        self.removes_levels_only = bool(
-            np.allclose(gain, 1, rtol=1e-6) and informative.all()
-        ) and all(effect.width == 1 for effect in index.nested)
-        units = vectors[informative] * gain[:, None]
         rounded = np.round(units / np.abs(units).max(), 11) + 0.0
-        self.kind, first = _row_ids(np.hstack([rounded, panel.observed[self.treated]]))
-        self._paths = paths[informative][first]
-        self._vectors = units[first][:, None, :]
-        self._pattern = np.zeros(index.n_clusters, dtype=np.intp)
+        self.kind, self._examples = _row_ids(np.hstack([rounded, panel.observed[treated]]))
+        self._vectors = units[self._examples][:, None, :]
+        self._pattern = np.zeros(len(panel.clusters), dtype=np.intp)
         if not panel.observed.all():
-            self._fit_to_donors(self.treated[first], gain[first])
+            self._fit_to_donors()
         #: Whether each cluster can stand in for each distinct contrast.
         self.usable: Bools = (np.abs(self._vectors).sum(axis=2) > 0)[:, self._pattern]
         if excluded := int((~self.usable).any(axis=0).sum()):
@@ -100,37 +63,21 @@ class Contrasts:
             )
         freeze(self)
 
-    def _net_paths(self, clusters: Ints, observed: Bools) -> tuple[Floats, Floats, Floats]:
-        """On the given periods: each cluster's unit contrast, its ``dd``, and ``sum w dd^2``."""
-        weigh = partial(self._metric.weigh, clusters=clusters, observed=observed)
-        basis: list[tuple[Floats, Floats]] = []
-        columns = [
-            np.ones(1),
-            *(panel[clusters] for panel in (*self._trends, self._panel.treatment)),
-        ]
-        for column in columns:
-            rest = column * observed
-            before = (rest * weigh(rest)).sum(axis=1, keepdims=True)
-            for path, dual in basis * 2:
-                rest = rest - path * (dual * rest).sum(axis=1, keepdims=True)
-            weighted = weigh(rest)
-            squares = (rest * weighted).sum(axis=1, keepdims=True)
-            squares *= squares > 1e-24 * before
-            basis.append((rest, ratio(weighted, squares)))
-        return basis[-1][1], rest, squares[:, 0]
+    @abstractmethod
+    def _on_periods(self, position: int, observed: Bools) -> Floats:
+        """One treated cluster's unit contrast on each set of its periods; zero if there is none."""
 
-    def _own_variation(self) -> Floats:
-        index = self._cells.index
-        if self._metric.kind == "wls":
-            net = absorb(index.nested, index.weight, self._cells.means[:, :1])
-        else:
-            white = self._metric.whiten(self._cells.means[:, :1])
-            net = Layout(index, index.nested, self._metric.whiten).project(white)
-        return index.cluster_sum(net[:, 0] ** 2)
+    @property
+    @abstractmethod
+    def loadings(self) -> Floats:
+        """How far the estimate moves per unit of each distinct contrast in each cluster's errors.
 
-    def _fit_to_donors(self, examples: Ints, gain: Floats) -> None:
+        On a balanced panel with common timing: ``1 / N1`` if treated, and ``-1 / N0`` if not.
+        """
+
+    def _fit_to_donors(self) -> None:
         """Recompute each contrast on every pattern of observed periods."""
-        observed = self._panel.observed
+        observed, examples = self._panel.observed, self.treated[self._examples]
         self._pattern, first = _row_ids(observed)
         limits.check_limit(
             "Distinct contrasts times patterns of missing periods times periods",
@@ -140,11 +87,8 @@ class Contrasts:
         )
         self._vectors = np.stack(
             [
-                self._net_paths(np.full(len(first), cluster), observed[first] & observed[cluster])[
-                    0
-                ]
-                * g
-                for cluster, g in zip(examples, gain)
+                self._on_periods(position, observed[first] & observed[cluster])
+                for position, cluster in zip(self._examples, examples)
             ]
         )
         lacking = (observed[examples].any(axis=0) & ~observed).any(axis=1)
@@ -217,22 +161,3 @@ class Contrasts:
         """The controls that can stand in for each distinct contrast."""
         self.require_donors()
         return self.usable & ~self._panel.treated
-
-    @cached_property
-    def loadings(self) -> Floats:
-        """How far the estimate moves per unit of each distinct contrast in each cluster's errors.
-
-        On a balanced panel with common timing: ``1 / N1`` if treated, and ``-1 / N0`` if not.
-        """
-        index, metric = self._cells.index, self._metric
-        limits.check_limit(
-            "Cells times distinct contrasts",
-            len(index) * self.n_kinds,
-            limits.ENTRIES,
-            "Use variant='controls', or method='cr2'.",
-        )
-        member = np.zeros((index.n_clusters, self.n_kinds))
-        member[self.treated, self.kind] = 1
-        net = metric.absorb(member[index.cluster] * self._cells.means[:, :1], again=True)
-        shocks = metric.whiten(self._paths.T[index.period])
-        return index.cluster_sum(net * shocks).T / (net.sum(axis=1) ** 2).sum() * self.usable

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from didinfer.arrays import Bools, Floats
-from didinfer.cells.cells import CellIndex
 from didinfer.cells.effects import effects_rank
+from didinfer.cells.index import CellIndex
 from didinfer.errors import DiDError, listing
 from didinfer.estimation.absorb import absorb, fitted_effects
 
@@ -32,4 +32,6 @@ def net_of_control_effects(index: CellIndex, column: Floats, excluded: Bools) ->
     net = column - sum(
         part for effect, part in zip(index.effects, parts) if effect not in index.nested
     )
+    if not index.nested:
+        return np.asarray(net)
     return absorb(index.nested, index.weight, net[:, None])[:, 0] / np.sqrt(index.weight)

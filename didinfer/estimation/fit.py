@@ -14,10 +14,11 @@ from didinfer.arrays import Floats
 from didinfer.cells.cells import Cells
 from didinfer.cells.panel import Panel
 from didinfer.cells.rows import cluster_columns
-from didinfer.data.sample import Sample, require_rows
+from didinfer.cells.sample import Sample, require_rows
 from didinfer.errors import DiDError, unknown
 from didinfer.estimation.contrasts import Contrasts
 from didinfer.estimation.metric import Metric
+from didinfer.estimation.regression_contrasts import RegressionContrasts
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -134,8 +135,24 @@ class Fit:
     @cached_property
     def net_treatment(self) -> Floats:
         """The panel of the treatment net of the effects, ``dt``."""
+        return _frozen(self.cells.index.panel_mean(self.absorbed[:, :-1] @ self._net_direction))
+
+    @cached_property
+    def _design_basis(self) -> Floats:
+        """The span of the covariates that stand for effects, among the orthonormal regressors."""
+        return np.linalg.qr(np.linalg.inv(self.to_coefficients)[:, self.cells.design_terms])[0]
+
+    @property
+    def _net_direction(self) -> Floats:
         # The treatment comes first, so the first orthonormal regressor is a multiple of it.
-        return _frozen(self.cells.index.panel_mean(self.absorbed[:, 0] / self.basis[0, 0]))
+        first = np.eye(1, len(self.names))[0] / self.basis[0, 0]
+        return first - self._design_basis @ (first @ self._design_basis)
+
+    @property
+    def overlap(self) -> float:
+        """The share of the net treatment's variation that the covariates explain."""
+        row, direction = self.to_coefficients[0], self._net_direction
+        return float(1 - 1 / (row @ row) / (direction @ direction))
 
     @cached_property
     def partial_treatment(self) -> Floats:
@@ -150,7 +167,8 @@ class Fit:
 
     @cached_property
     def contrasts(self) -> Contrasts:
-        return Contrasts(self.cells, self.panel, self.metric)
+        design = self.white[:, :-1] @ self._design_basis
+        return RegressionContrasts(self.cells, self.panel, self.metric, design)
 
     @property
     def _naive_variance(self) -> float:

@@ -9,8 +9,8 @@ import numpy as np
 
 from didinfer import limits
 from didinfer.arrays import Bools, Floats, Ints, combine, independent_columns, transposed
-from didinfer.cells.cells import CellIndex
 from didinfer.cells.effects import Effect
+from didinfer.cells.index import CellIndex
 
 _WAY_ROUND = (
     "Use coarser effects or periods, or clusters that contain the large effect. "

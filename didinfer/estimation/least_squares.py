@@ -8,8 +8,8 @@ import numpy as np
 
 from didinfer.arrays import Floats, gram_root, qr_triangle
 from didinfer.cells.cells import Cells
-from didinfer.data.sample import Sample
-from didinfer.errors import DiDError, listing
+from didinfer.cells.sample import Sample
+from didinfer.errors import AbsorbedTreatment, listing
 from didinfer.estimation.fit import Fit
 from didinfer.estimation.metric import Metric
 
@@ -67,8 +67,10 @@ def least_squares(cells: Cells, metric: Metric, sample: Sample | None, again: bo
     solution = solve(cells, white)
     kept, k = solution.kept, len(solution.kept)
     if 0 not in kept:
-        reason = "There are no controls: it changes in every cluster. " * bool(cells.treated.all())
-        raise DiDError(
+        reason = (
+            "There are no controls: it changes in every cluster. " if cells.treated.all() else ""
+        )
+        raise AbsorbedTreatment(
             f"The treatment {cells.names[0]!r} is absorbed by the effects "
             f"({listing(effect.name for effect in metric.effects)}). {reason}The treatment is the "
             "first regressor unless treatment= names another; it must change in some clusters "

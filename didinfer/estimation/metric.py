@@ -7,8 +7,8 @@ from functools import cached_property, reduce
 import numpy as np
 
 from didinfer.arrays import Bools, Floats, Ints, compress, group_sum
-from didinfer.cells.cells import CellIndex
 from didinfer.cells.effects import effects_rank
+from didinfer.cells.index import CellIndex
 from didinfer.estimation.absorb import absorb
 from didinfer.estimation.layout import Batch, Layout
 

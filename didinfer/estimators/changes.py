@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from didinfer.arrays import Bools, Floats, Ints, constant_within, ratio
-from didinfer.errors import DiDError, counted, listing
+from didinfer.cells.effects import Effect
+from didinfer.errors import ALWAYS_TREATED, DiDError, counted, listing
 from didinfer.estimation.absorb import absorb
 from didinfer.estimation.coarsening import Coarsening, cohort_effect
 from didinfer.estimation.counterfactual import net_of_control_effects
@@ -66,10 +67,12 @@ def _outcome_panel(fit: Fit, cohort: Ints, never: Bools, weight: Floats) -> Floa
     """The outcome net of covariates, and of effects that differ between groups of clusters."""
     cells, index = fit.cells, fit.cells.index
     outcome = cells.means[:, -1]
-    if len(fit.names) > 1:
+    if covariates := [j for j in range(1, len(fit.names)) if j not in cells.design_terms]:
         # The two-way fit's covariates would take up any effect that changes over time.
-        inner = cells.select(range(1, len(cells.names)))
+        inner = cells.select([*covariates, len(fit.names)])
         effects = [*index.effects, cohort_effect(index, cohort)]
+        if not index.nested:
+            effects.append(Effect.intercepts("cluster", index.cluster))
         solution = solve(inner, absorb(effects, index.weight, inner.means))
         lost = [name for j, name in enumerate(inner.names[:-1]) if j not in solution.kept]
         if lost:
@@ -98,6 +101,7 @@ def _outcome_panel(fit: Fit, cohort: Ints, never: Bools, weight: Floats) -> Floa
 def event_changes(fit: Fit, window: Window) -> Changes:
     fit.require_least_squares(_PURPOSE)
     panel, notes = fit.panel, []
+    panel.require_whole(_PURPOSE, _INSTEAD)
     adoption = panel.adoption(_PURPOSE, _INSTEAD)
     if not panel.binary:
         raise DiDError(
@@ -105,14 +109,20 @@ def event_changes(fit: Fit, window: Window) -> Changes:
             f"{_INSTEAD}."
         )
     never, treated = np.abs(panel.treatment).sum(axis=1) == 0, np.flatnonzero(panel.treated)
+    always = int(fit.cells.always_treated.sum())
+    if never.sum() < 2 and always:
+        raise DiDError(
+            f"{_PURPOSE} needs two or more never-treated clusters, and there are "
+            f"{int(never.sum())}, beside {always:,} that are always treated. {ALWAYS_TREATED}"
+        )
     if never.sum() < 2:
         raise DiDError(
             f"{_PURPOSE} needs two or more never-treated clusters, and there are "
             f"{int(never.sum())}. These are treated at some time: "
             f"{listing(panel.clusters[~never])}. Drop the periods in which the last of them are."
         )
-    if always := int((~never & ~panel.treated).sum()):
-        notes.append(f"Left out as always treated: {counted(always, 'cluster')}.")
+    if always:
+        notes.append(f"Left out as always treated: {counted(always, 'cluster')}. {ALWAYS_TREATED}")
     unseen = treated[~panel.observed[treated, adoption[treated] - 1]]
     if len(unseen):
         raise DiDError(

@@ -9,7 +9,7 @@ import numpy as np
 from didinfer.arrays import Floats
 from didinfer.cells.cells import Cells
 from didinfer.cells.panel import Panel
-from didinfer.data.sample import Sample, require_rows
+from didinfer.cells.sample import Sample, require_rows
 from didinfer.errors import DiDError, check_choice
 from didinfer.estimation.absorb import fitted_effects
 from didinfer.estimation.coarsening import Coarsening
@@ -59,7 +59,7 @@ class Estimation:
             if cells.index.weight_unit is not None:
                 self.notes.append("The weights apply to the first step; the second is unweighted.")
         elif estimator.gls is not None:
-            Panel(cells)  # Refuses a treatment that varies inside a cell.
+            Panel(cells).require_whole("GLS", "least squares")
             self.collapse = collapse = Coarsening.of(cells.index)
             weight = None if cells.index.weight_unit is None else collapse.weight
             outcome = collapse.intercepts(cells.means[:, -1])

@@ -9,7 +9,7 @@ import numpy as np
 from didinfer.arrays import Floats, Ints
 from didinfer.cells.cells import Cells
 from didinfer.cells.panel import Panel
-from didinfer.data.sample import Sample, require_rows
+from didinfer.cells.sample import Sample, require_rows
 from didinfer.errors import DiDError, counted, listing
 from didinfer.estimation.absorb import absorb
 from didinfer.estimation.coarsening import Coarsening

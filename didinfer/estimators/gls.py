@@ -10,7 +10,7 @@ from scipy import optimize
 
 from didinfer import limits
 from didinfer.arrays import Bools, Floats, Ints, transposed
-from didinfer.cells.cells import CellIndex
+from didinfer.cells.index import CellIndex
 from didinfer.errors import DiDError, check_choice, check_number, listing
 from didinfer.estimation.fit import Fit
 from didinfer.estimation.layout import Batch, LocalDesign, orthonormal

@@ -7,8 +7,9 @@ from scipy import optimize, sparse
 
 from didinfer import limits
 from didinfer.arrays import Floats, Ints, group_sum, independent_columns
-from didinfer.cells.cells import CellIndex, Cells
+from didinfer.cells.cells import Cells
 from didinfer.cells.effects import Effect, effect_matrix
+from didinfer.cells.index import CellIndex
 from didinfer.errors import DiDError
 from didinfer.estimation.fit import Fit
 from didinfer.estimation.layout import Batch

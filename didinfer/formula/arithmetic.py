@@ -2,74 +2,80 @@
 
 from __future__ import annotations
 
-import re
-from collections.abc import Callable
+from typing import Any
 
-from formulaic.parser.types import Term
+from formulaic.parser.types import ASTNode, Token
 
 from didinfer.errors import DiDError
-from didinfer.formula.text import split_outside
 
-Parser = Callable[[str], list[Term]]
-
-_NUMBER = re.compile(r"[\d.]+")
+_POWERS = ("^", "**")
 
 
-def _refusal(text: str) -> DiDError:
-    code = text.replace("^", "**").replace(":", "*")
-    nesting = " To nest b in a, write a + a:b." * (len(split_outside(text, "/")) > 1)
-    return DiDError(f"In a formula, {text!r} is not arithmetic. Write I({code}).{nesting}")
+def _sign(node: Any) -> str | None:
+    return node.operator.symbol if isinstance(node, ASTNode) and len(node.args) == 2 else None
 
 
-def _unwrap(text: str) -> str:
-    """Remove parentheses that hold the whole text."""
-    while text.startswith("(") and text.endswith(")"):
-        if any(len(split_outside(text, sign)) > 1 for sign in "+-*/:^"):
-            break
-        text = text[1:-1].strip()
-    return text
+def _written(node: Any, inside: int = 0) -> str:
+    """The node as Python arithmetic."""
+    if isinstance(node, Token):
+        quoted = node.kind is Token.Kind.NAME and not node.token.isidentifier()
+        return f"`{node.token}`" if quoted else node.token
+    sign, binding = node.operator.symbol, node.operator.precedence
+    joint = {"+": " + ", "-": " - ", "^": "**", ":": "*"}.get(sign, sign)
+    first, *rest = node.args
+    text = joint.join([_written(first, binding), *(_written(arg, binding + 1) for arg in rest)])
+    return f"({text})" if binding < inside else text
 
 
-def check_outcome(text: str) -> None:
-    text = _unwrap(text)
-    if any(len(split_outside(text, sign)) > 1 for sign in "-*/^"):
-        raise _refusal(text)
-
-
-def check_regressors(text: str, parse: Parser) -> None:
-    """Walk the operators from the loosest to the tightest."""
-    text = _unwrap(text.replace("**", "^"))
-    sign = next((sign for sign in "+-*/:^" if len(split_outside(text, sign)) > 1), None)
-    if sign is None:
-        return
-    parts = split_outside(text, sign)
-    if sign == "+":
-        parts = _without_removals(parts, parse)
-    elif _is_idle(sign, parts, parse):
-        raise _refusal(text)
-    for part in parts:
-        check_regressors(part, parse)
-
-
-def _without_removals(parts: list[str], parse: Parser) -> list[str]:
-    """In a sum, ``- b`` may remove a term that any earlier part brought in."""
-    operands: list[str] = []
-    for position, part in enumerate(parts):
-        first, *removed = split_outside(part, "-")
-        earlier = " + ".join(filter(None, [*parts[:position], first]))
-        if removed and earlier and _is_idle("-", [earlier, *removed], parse):
-            raise _refusal(part)
-        operands += [first, *removed]
-    return operands
-
-
-def _is_idle(sign: str, parts: list[str], parse: Parser) -> bool:
-    if sign == "^":
-        return parse(parts[0]) == parse("^".join(parts))
+def _refusal(node: ASTNode) -> DiDError:
+    sign = _sign(node)
     if sign == "-":
-        present = set(parse(parts[0]))
-        return any(part != "1" and not present & set(parse(part)) for part in parts[1:])
-    if sign == "/" and not parts[0].startswith("C("):
+        # Of a + b - c, the user meant b - c.
+        left, right = node.args
+        node = ASTNode(node.operator, [left.args[1] if _sign(left) == "+" else left, right])
+    message = f"In a formula, {sign!r} is not arithmetic. Write I({_written(node)})."
+    if sign == "/":
+        message += " To nest b in a, write a + a:b."
+    return DiDError(message)
+
+
+def check_outcome(tree: Any) -> None:
+    if _sign(tree) in ("-", "*", "/", *_POWERS):
+        raise _refusal(tree)
+
+
+def check_regressors(tree: Any) -> None:
+    if isinstance(tree, ASTNode):
+        if _is_idle(tree):
+            raise _refusal(tree)
+        for operand in tree.args:
+            check_regressors(operand)
+
+
+def _terms(node: Any) -> set[Any]:
+    return set(node.to_terms())
+
+
+def _is_number(node: Any) -> bool:
+    return isinstance(node, Token) and node.kind is Token.Kind.VALUE
+
+
+def _is_idle(node: ASTNode) -> bool:
+    """Whether the operator does nothing that a user could have wanted of a formula."""
+    sign = _sign(node)
+    if sign not in ("-", "*", ":", "/", *_POWERS):
+        return False
+    left, right = node.args
+    if sign in _POWERS:
+        return _terms(left) == _terms(node)
+    if sign == "-":
+        return _written(right) != "1" and not _terms(left) & _terms(right)
+    if sign == "/" and not _written(left).startswith("C("):
         return True
-    operands = list(map(_unwrap, parts))
-    return len(set(operands)) < len(operands) or any(map(_NUMBER.fullmatch, operands))
+    if _is_number(left) or _is_number(right):
+        return True
+    operands = [_written(right)]
+    while _sign(left) == sign:
+        left, operand = left.args
+        operands.append(_written(operand))
+    return len({*operands, _written(left)}) <= len(operands)

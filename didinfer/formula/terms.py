@@ -2,33 +2,55 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+import re
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from typing import Any
 
 from formulaic import Formula
 from formulaic.errors import FormulaicError
+from formulaic.parser import DefaultFormulaParser
 from formulaic.parser.types import Factor, Term
 
 from didinfer.errors import DiDError, unknown
 from didinfer.formula.arithmetic import check_outcome, check_regressors
 from didinfer.formula.text import split_outside
 
+# formulaic takes a column named 1 for the intercept, so that name keeps its backticks.
+_ONE, _STAND_IN = "`1`", "_column_named_one"
+
 
 def is_column(factor: Factor) -> bool:
     return factor.eval_method is Factor.EvalMethod.LOOKUP
 
 
+def factor_name(factor: Factor) -> str:
+    return "1" if factor.expr == _ONE else factor.expr
+
+
 def term_name(term: Term) -> str:
-    return ":".join(factor.expr for factor in term.factors)
+    return ":".join(map(factor_name, term.factors))
 
 
-def _parse(text: str) -> list[Term]:
+def category_column(factor: Factor) -> str | None:
+    """The column that ``C(column)`` or ``C(column, contrasts)`` names."""
+    found = re.fullmatch(r"C\(\s*(?:`([^`]*)`|(\w+))\s*(,.*)?\)", factor.expr)
+    return (found[1] or found[2]) if found and not is_column(factor) else None
+
+
+def _parse(text: str, check: Callable[[Any], None] | None = None) -> list[Term]:
+    safe = text.replace(_ONE, _STAND_IN)
     try:
-        parsed: Any = Formula(text, _ordering="none")  # type: ignore[abstract]
+        if check is not None:
+            check(DefaultFormulaParser(include_intercept=False).get_ast(safe))
+        parsed: Any = Formula(safe, _ordering="none")  # type: ignore[abstract]
     except (FormulaicError, SyntaxError) as error:
         raise DiDError(f"Cannot read {text!r}: {str(error).splitlines()[0]}") from error
-    return [term for term in parsed if term.degree]
+    return [
+        Term(Factor(f.expr.replace(_STAND_IN, _ONE), eval_method=f.eval_method) for f in t.factors)
+        for t in parsed
+        if t.degree
+    ]
 
 
 @dataclass(frozen=True)
@@ -45,31 +67,20 @@ class Terms:
     main_effect: str | None
 
     @classmethod
-    def parse(
-        cls, outcome: str, regressors: str, treatment: str | None, available: Collection[str]
+    def choose(
+        cls, outcome: Term, terms: list[Term], text: str, treatment: str | None = None
     ) -> Terms:
-        check_outcome(outcome)
-        check_regressors(regressors, _parse)
-        outcomes, terms = _parse(outcome), _parse(regressors)
-        pieces = [piece for piece in split_outside(regressors, "+") if piece]
-        if len(outcomes) != 1:
-            raise DiDError(
-                f"The formula needs exactly one outcome; got {outcome!r}. Put arithmetic in I(...)."
-            )
+        """Find the treatment among `terms`, which were typed as `text`."""
         if not terms:
             raise DiDError("The formula has no regressor. Put the treatment first after '~'.")
-        if outcomes[0] in terms:
-            raise DiDError(f"The outcome {outcome!r} is also among the regressors.")
-        for factor in (factor for term in (*outcomes, *terms) for factor in term.factors):
-            if is_column(factor) and factor.expr not in available:
-                raise unknown("column", factor.expr, available)
         if treatment is not None:
-            return cls(outcomes[0], terms, _named_term(treatment, terms), treatment, None)
+            return cls(outcome, terms, _named_term(treatment, terms), treatment, None)
         # The first piece as typed; of a*b, that is the product.
+        pieces = filter(None, split_outside(text, "+"))
         typed = next(kept for piece in pieces if (kept := [t for t in _parse(piece) if t in terms]))
         chosen = terms[terms.index(max(typed, key=lambda term: term.degree))]
         return cls(
-            outcomes[0], terms, chosen, None, None if typed[0] == chosen else term_name(typed[0])
+            outcome, terms, chosen, None, None if typed[0] == chosen else term_name(typed[0])
         )
 
     @property
@@ -78,14 +89,24 @@ class Terms:
         return [*sorted(self.regressors, key=lambda term: term != self.treatment), self.outcome]
 
     @property
-    def likelier_treatment(self) -> str | None:
-        """A product among the regressors that holds the treatment, as a:b holds a."""
-        own = set(self.treatment.factors) if self.treatment else None
-        return next((term_name(t) for t in self.regressors if own and own < set(t.factors)), None)
-
-    @property
     def factors(self) -> list[Factor]:
         return list(dict.fromkeys(factor for term in self.ordered for factor in term.factors))
+
+
+def parse_terms(
+    outcome: str, regressors: str, available: Collection[str]
+) -> tuple[Term, list[Term]]:
+    outcomes, terms = _parse(outcome, check_outcome), _parse(regressors, check_regressors)
+    if len(outcomes) != 1:
+        raise DiDError(
+            f"The formula needs exactly one outcome; got {outcome!r}. Put arithmetic in I(...)."
+        )
+    if outcomes[0] in terms:
+        raise DiDError(f"The outcome {outcome!r} is also among the regressors.")
+    for factor in (factor for term in (*outcomes, *terms) for factor in term.factors):
+        if is_column(factor) and factor_name(factor) not in available:
+            raise unknown("column", factor_name(factor), available)
+    return outcomes[0], terms
 
 
 def _named_term(treatment: str, terms: list[Term]) -> Term | None:

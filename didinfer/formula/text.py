@@ -74,18 +74,32 @@ def parse_grouping(text: str, columns: Collection[str]) -> Grouping:
 
 
 def split_formula(formula: str) -> tuple[str, str, list[str]]:
-    """The outcome, the regressors and each effect, as text."""
+    """The outcome, the regressors and each effect, as text. Without a bar there are no effects."""
     if not isinstance(formula, str):
         raise DiDError(f"The formula must be text such as {EXAMPLE}; got {type(formula).__name__}.")
     sides = split_outside(formula, "~")
     if len(sides) != 2 or not sides[0]:
         raise DiDError(f"The formula needs an outcome and one '~', as in {EXAMPLE}.")
     parts = split_outside(sides[1], "|")
-    if len(parts) == 1:
-        raise DiDError(f"The formula has no '|'. Put the absorbed effects after it: {EXAMPLE}.")
     if len(parts) > 2:
         raise DiDError("The formula has more than one '|'. Instruments are not supported.")
-    effects = split_outside(parts[1], "+")
+    effects = split_outside(parts[1], "+") if len(parts) == 2 else []
     if not parts[0] or not all(effects):
         raise DiDError(f"The formula has an empty term beside '|' or '+'. Expected {EXAMPLE}.")
     return sides[0], parts[0], effects
+
+
+def parse_cluster(text: str, columns: Collection[str]) -> Grouping:
+    """Read ``a`` or ``a^b``, alone or in a list of one."""
+    if isinstance(text, (list, tuple)) and len(text) == 1:
+        text = text[0]
+    if isinstance(text, (list, tuple)) or (
+        "+" in str(text) and str(text).strip("`") not in columns
+    ):
+        raise DiDError(
+            f"cluster must name one grouping; got {text!r}. Two-way clustering is not supported."
+        )
+    grouping = parse_grouping(text, columns)
+    if grouping.slopes:
+        raise DiDError(f"The cluster {text!r} cannot have a slope. Write a or a^b.")
+    return grouping

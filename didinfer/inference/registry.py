@@ -19,11 +19,18 @@ def available_methods() -> list[str]:
     return [name for name, cls in REGISTRY.items() if name == canonical(cls.name)]
 
 
+def _letters(name: str) -> str:
+    return "".join(filter(str.isalnum, name.casefold().replace(" and ", "")))
+
+
 def _class_of(method: Any) -> type[InferenceMethod]:
     if isinstance(method, str):
-        if canonical(method) not in REGISTRY:
-            raise unknown("method", method, REGISTRY)
-        return REGISTRY[canonical(method)]
+        if canonical(method) in REGISTRY:
+            return REGISTRY[canonical(method)]
+        for name, found in REGISTRY.items():
+            if _letters(name) == _letters(method):
+                return found
+        raise unknown("method", method, REGISTRY)
     cls = method if isinstance(method, type) else type(method)
     if not issubclass(cls, InferenceMethod):
         raise DiDError(f"method must be a name or an InferenceMethod; got a {cls.__name__}.")

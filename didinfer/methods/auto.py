@@ -46,7 +46,10 @@ def choose(fit: Fit, alpha: float) -> tuple[str, str]:
     few = f"there {'is' if fit.n_treated == 1 else 'are'} only {treated}"
     if fit.n_treated >= MANY_TREATED:
         few = f"there are few controls ({fit.n_controls})"
-    if size is not None and size.max() > SIZES_VARY * size.min():
+    vary = size is not None and size.max() > SIZES_VARY * size.min()
+    if vary and failures.treated_decide_scale(fit):
+        name, reason = "ct", f"{few}, whose sizes stand too far apart for fp to scale."
+    elif vary:
         name, reason = "fp", f"{few}, and the clusters' sizes vary."
     else:
         name, reason = (

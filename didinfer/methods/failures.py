@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy import linalg
 
-from didinfer.arrays import Floats
+from didinfer.arrays import Floats, ratio
 from didinfer.cells.effects import effects_rank
 from didinfer.errors import counted
 from didinfer.estimation.fit import Fit
@@ -17,7 +18,7 @@ PLAIN_SANDWICH = 15
 MANY_CLUSTERS = 30
 
 
-def _effective(shares: Floats) -> float:
+def effective(shares: Floats) -> float:
     """The number of equal shares that would be as concentrated as these."""
     return float(shares.sum() ** 2 / (shares**2).sum())
 
@@ -36,7 +37,7 @@ def few_informative(fit: Fit, least: int, consequence: str, weigh: bool = True) 
         side, number, shown = "treated", float(count), f"{count}"
     elif lacks_comparison(fit, min(least, JACKKNIFE)):
         side, number, shown = "control", fit.n_controls, f"{fit.n_controls}"
-    elif weigh and (number := _effective(fit.leverage[changing])) < 2 * least / 3:
+    elif weigh and (number := effective(fit.leverage[changing])) < 2 * least / 3:
         side, shown = "treated", f"in effect {number:.1f}, so unequal are the {count}"
     else:
         return None
@@ -46,19 +47,35 @@ def few_informative(fit: Fit, least: int, consequence: str, weigh: bool = True) 
 
 def lacks_comparison(fit: Fit, least: int) -> bool:
     """Whether controls are few, and no staggered dates or unequal doses make up for them."""
-    return fit.n_controls < least and _effective(fit.leverage) < 2 * least
+    return fit.n_controls < least and effective(fit.leverage) < 2 * least
 
 
 def covariates_overlap(fit: Fit) -> str | None:
     """Contrasts take the covariates' coefficients as known, which fails if they mimic the law."""
-    row = fit.to_coefficients[0]
-    explained = 1 - row[0] ** 2 / (row @ row)
-    if explained < 0.2:
-        return None
+    if (explained := fit.overlap) < 0.2:
+        return _levels_leak(fit)
     return (
         f"Covariates explain {explained:.0%} of the treatment's variation. This method leaves out "
         "the error in their coefficients, and rejects too often. Absorb trends as unit[time], or "
         "drop covariates that move with the treatment."
+    )
+
+
+def _levels_leak(fit: Fit) -> str | None:
+    """Without each cluster's own effects, a changing mix of clusters moves the estimate."""
+    contrasts = fit.contrasts
+    if not contrasts.approximate or len(contrasts.controls) < 2:
+        return None
+    errors = contrasts.apply(fit.resid)
+    donors, weight = errors[:, contrasts.controls], fit.panel.weight[contrasts.controls].sum(axis=1)
+    typical = np.nansum(donors * weight, axis=1) / (~np.isnan(donors) @ weight)
+    leak = errors[np.arange(len(errors)), contrasts.treated].sum() - typical.sum()
+    if leak**2 < 0.25 * np.nanvar(donors, axis=1).sum():
+        return None
+    return (
+        "The mix of clusters changes over time, so differences in their levels move the estimate "
+        f"by about {-leak:.3g}, which this method leaves out. Absorb each cluster's own effects "
+        "after '|'."
     )
 
 
@@ -100,6 +117,28 @@ def small_treated(fit: Fit) -> str | None:
     return (
         f"The treated clusters are small (the controls are {relative:.1f} times their size), so "
         "they may be noisier and the test may reject too often. Use 'fp'."
+    )
+
+
+def treated_decide_scale(fit: Fit, columns: Floats | None = None) -> str | None:
+    """With the null imposed, a real effect passes for variance if the treated stand apart in size.
+
+    If the treated have the leverage ``h`` on their own fitted variance, no effect can bring the
+    statistic beyond about ``sqrt(N1 / h)`` of its standard deviations.
+    """
+    contrasts = fit.contrasts
+    if columns is None:
+        if contrasts.inverse_size is None:
+            return None
+        z = contrasts.inverse_size[contrasts.kind_share.argmax()]
+        columns = np.column_stack([np.ones(len(z)), np.where(z > 0, z, z.max())])
+    basis = linalg.orth(ratio(columns, np.abs(columns).max(axis=0)), 1e-9)
+    own = basis[contrasts.treated]
+    if (own @ own.sum(axis=0)).mean() < effective(contrasts.share) / 3:
+        return None
+    return (
+        "The treated clusters stand apart in size, so they alone decide their fitted variance, "
+        "and the test takes a real effect for noise. Use 'ct', or variant='controls'."
     )
 
 

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import contextlib
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 from didinfer.cells.design import Design
-from didinfer.errors import counted
+from didinfer.data.dropped import dropped_note
+from didinfer.errors import DiDError, counted
 from didinfer.reporting.numerals import coverage
 
 
@@ -31,6 +34,16 @@ class Context:
             f"({design.n_treated:,} treated, {counted(design.n_controls, 'control')}). Time: "
             f"{time}."
         )
+
+    @contextlib.contextmanager
+    def explaining(self) -> Iterator[None]:
+        """An error for lack of controls also names the dropped rows, which often took them."""
+        try:
+            yield
+        except DiDError as error:
+            if self.design.n_controls > 1 or not self.design.dropped_rows:
+                raise
+            raise type(error)(f"{error} {dropped_note(self.design.dropped_rows)}") from None
 
     def axis_label(self, alpha: float) -> str:
         return f"Effect of {self.design.treatment}, with {coverage(alpha)} interval"

@@ -237,7 +237,8 @@ class DiDResults(Displayed, Tabled):
         """
         Hypothesis(alpha=alpha)
         self._fit.require_noise()
-        draws = event_draws(self._fit, event_changes(self._fit, window), reps, seed)
+        with self._context.explaining():
+            draws = event_draws(self._fit, event_changes(self._fit, window), reps, seed)
         warn_all(draws.warnings, "event_study")
         return EventStudy(draws, alpha, self._context)
 

@@ -259,8 +259,9 @@ def run_method(
 ) -> InferenceResult:
     """Run a method without issuing its warnings; they are in the result."""
     fit.require_noise()
-    chosen, remarks = method.delegate(fit, hypothesis.alpha)
-    reference = build_reference(chosen, fit)
+    with context.explaining():
+        chosen, remarks = method.delegate(fit, hypothesis.alpha)
+        reference = build_reference(chosen, fit)
     if options := changed_options(chosen):
         remarks = [*remarks, f"Options: {', '.join(options)}."]
     warnings = tuple(caveats(chosen, fit))

@@ -12,9 +12,9 @@ from didinfer.arrays import ratio
 from didinfer.cells.cells import Cells
 from didinfer.cells.design import Design
 from didinfer.cells.panel import Panel
+from didinfer.data.dropped import dropped_note
 from didinfer.data.periods import unknown_order
-from didinfer.data.sample import dropped_note
-from didinfer.errors import DiDError, counted, listing, warn_all
+from didinfer.errors import ALWAYS_TREATED, DiDError, counted, listing, warn_all
 from didinfer.estimators.estimator import Estimation
 from didinfer.inference.method import InferenceMethod, caveats
 from didinfer.inference.reference import StudentT
@@ -66,6 +66,8 @@ def summarise(
             )
     if design.timing == "staggered":
         notes.append(f"{STAGGERED} See event_study().")
+    if 2 * len(design.always_treated) > design.n_controls:
+        notes.append(f"Most controls are always treated. {ALWAYS_TREATED}")
     notes += [*dropped_notes(design), *remarks, *estimation.notes]
     return Summary(
         "Difference in differences", tables, [*map(warning_line, context.warnings), *notes]
@@ -74,6 +76,9 @@ def summarise(
 
 def design_table(design: Design, estimation: Estimation, nobs: int) -> Table:
     treated = f"{design.n_treated:,}: {listing(design.treated)}"
+    controls = f"{design.n_controls:,}"
+    if design.always_treated:
+        controls += f", of which {len(design.always_treated):,} always treated"
     fitted = ", ".join(
         f"{name.replace('_', ' ')} {value:.3g}"
         for name, value in estimation.fit.metric.parameters.items()
@@ -88,8 +93,8 @@ def design_table(design: Design, estimation: Estimation, nobs: int) -> Table:
         ["Cluster", f"{design.cluster} ({counted(design.n_clusters, 'cluster')})"],
         ["Time", time_label(design)],
         ["Treated clusters", treated],
-        ["Control clusters", f"{design.n_controls:,}"],
-        ["Effects", " + ".join(design.effects)],
+        ["Control clusters", controls],
+        ["Effects", " + ".join(design.effects) or "none"],
         ["Estimator", estimation.label + (f" ({fitted})" if fitted else "")],
         ["Observations", f"{nobs:,}"],
     ]
@@ -142,7 +147,7 @@ def covariate_table(frame: pd.DataFrame, digits: int | None) -> Table:
 
 def plot_trends(cells: Cells, ax: Axes | None) -> Axes:
     """The treated clusters' mean outcome, by cohort if there are few, and the controls'."""
-    index = cells.index
+    index = cells.index.whole
     totals = index.panel_sum(index.weight * cells.means[:, -1])
     assert index.periods is not None
     if not index.ordered:

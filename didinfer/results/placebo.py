@@ -54,7 +54,7 @@ def describe_laws(laws: Laws, reps: int) -> str:
     if laws.n_treated == 1 and not laws.resample:
         distinct = laws.cells.index.n_clusters * len(laws.paths)
         text += f" Only {distinct:,} laws are distinct, which limits what the rates can show."
-    return text
+    return f"{text} {laws.note}".strip()
 
 
 def _rates(rejected: Floats) -> tuple[Floats, Floats]:

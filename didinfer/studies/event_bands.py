@@ -17,6 +17,8 @@ from didinfer.inference.picks import ControlsNeeded, Seed, check_reps, resample_
 from didinfer.methods import failures
 from didinfer.methods.scale import size_notes
 
+_ENOUGH_DONORS = 20
+
 
 @dataclass(frozen=True)
 class EventDraws:
@@ -124,6 +126,11 @@ def event_draws(fit: Fit, changes: Changes, reps: int, seed: Seed) -> EventDraws
     counts = np.sum([(mass > 0).sum(axis=0) for mass in masses], axis=0)
     advice = ControlsNeeded.for_tables(tables, reps)
     warnings = tuple(filter(None, [failures.small_groups(fit), failures.stretched_scale(fit)]))
+    if len(tables) > 1 and n < _ENOUGH_DONORS:
+        warnings += (
+            f"Only {n} never-treated clusters lend their paths, so the bands are too narrow and "
+            "the pre-trend test rejects too often.",
+        )
     return EventDraws(
         changes.times,
         counts,

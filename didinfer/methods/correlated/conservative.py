@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from didinfer.arrays import Floats
+from didinfer.errors import DiDError
 from didinfer.estimation.coarsening import Coarsening
 from didinfer.estimation.fit import Fit
 from didinfer.estimation.least_squares import least_squares
@@ -87,6 +88,11 @@ def size_weighted(fit: Fit) -> tuple[Fit, Floats]:
     smallest = np.where(panel.observed, panel.size, np.inf).min(axis=1)
     size = smallest[collapse.coarse.cluster]
     cells = collapse.cells(fit.cells, [0], collapse.intercepts(fit.adjusted_outcome), size)
+    if fit.cells.own_terms:
+        raise DiDError(
+            "'conservative2' refits on the effects alone, so these must hold the treated clusters' "
+            "own. Absorb them after '|', or use 'conservative1'."
+        )
     cells = replace(cells, index=replace(cells.index, size=size))
     return least_squares(cells, Metric(cells.index), None, again=True), smallest
 

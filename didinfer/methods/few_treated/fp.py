@@ -80,7 +80,9 @@ class FermanPinto(Resampled):
 
     def caveat(self, fit: Fit) -> str | None:
         if self.variant == "bootstrap":
-            return failures.covariates_overlap(fit)
+            model = scale_model(fit, self.variance_model)
+            columns = None if isinstance(model, SizeModel) else model.columns.to_numpy(dtype=float)
+            return failures.covariates_overlap(fit) or failures.treated_decide_scale(fit, columns)
         return (
             failures.from_controls(fit)
             or failures.few_controls_for_draws(fit)

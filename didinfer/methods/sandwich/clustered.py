@@ -10,7 +10,7 @@ import numpy as np
 
 from didinfer.arrays import Floats, constant_within, ratio
 from didinfer.cells.rows import recluster, single_rows
-from didinfer.data.sample import require_rows
+from didinfer.cells.sample import require_rows
 from didinfer.errors import DiDError, listing
 from didinfer.estimation.fit import Fit
 from didinfer.estimation.least_squares import least_squares
@@ -50,6 +50,10 @@ class Clustered(InferenceMethod):
     hurt_by_imbalance: ClassVar[bool] = True
 
     cluster: str | None = None
+
+    def __post_init__(self) -> None:
+        if isinstance(self.cluster, (list, tuple)) and len(self.cluster) == 1:
+            object.__setattr__(self, "cluster", self.cluster[0])
 
     def covariance(self, fit: Fit) -> Covariance:
         if self.cluster is None or self.cluster == fit.cells.index.clusters.name:
@@ -192,7 +196,7 @@ class HC1(InferenceMethod):
 
 
 def _kiefer_df(fit: Fit, constraints: Floats) -> float:
-    slots = np.unique(fit.cells.index.slot, return_inverse=True)[1]
+    slots = np.unique(fit.cells.index.whole.slot, return_inverse=True)[1]
     for term in np.flatnonzero(constraints.any(axis=0)):
         if fit.cells.within_squares[:, term].any() or not constant_within(
             fit.cells.means[:, term], slots
@@ -212,9 +216,9 @@ class Kiefer(InferenceMethod):
 
     def covariance(self, fit: Fit) -> Covariance:
         fit.require_least_squares("'kiefer'")
-        index = fit.cells.index
-        seen = (index.panel_weight > 0).astype(float)
-        serial = ratio(fit.resid.T @ fit.resid, seen.T @ seen)
+        index = fit.cells.index.whole
+        seen, resid = (index.panel_weight > 0).astype(float), index.panel_mean(fit.absorbed[:, -1])
+        serial = ratio(resid.T @ resid, seen.T @ seen)
         weights = (
             index.panel_sum(index.weight[:, None] * fit.absorbed[:, :-1]) @ fit.to_coefficients.T
         )

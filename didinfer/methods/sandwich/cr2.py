@@ -9,7 +9,7 @@ import numpy as np
 from didinfer import limits
 from didinfer.arrays import Floats, transposed
 from didinfer.cells.rows import single_rows
-from didinfer.data.sample import require_rows
+from didinfer.cells.sample import require_rows
 from didinfer.errors import check_choice
 from didinfer.estimation.fit import Fit
 from didinfer.estimation.least_squares import least_squares
@@ -49,6 +49,7 @@ class CR2(Clustered):
     working_model: str | None = None
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         choices = (None, "identity", "inverse_weights", "exchangeable")
         check_choice("working_model", self.working_model, choices)
 

@@ -1,0 +1,199 @@
+"""Where each cell lies: its cluster, period and effects, and its place in the panel."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from didinfer import limits
+from didinfer.arrays import (
+    Floats,
+    Ints,
+    compress,
+    constant_within,
+    group_sum,
+    ratio,
+    run_starts,
+)
+from didinfer.cells.effects import Effect, linked_levels
+from didinfer.errors import DiDError
+
+
+@dataclass(frozen=True, eq=False)
+class CellIndex:
+    """Where each cell lies and how much it weighs. Cells are sorted by cluster.
+
+    Attributes
+    ----------
+    cluster, period
+        Codes into `clusters` and `periods`.
+    ordered
+        Whether `periods` is in the order of time.
+    count, weight, weight_sq
+        Rows, and the sums of their weights and squared weights. Row weights average one.
+    weight_unit
+        What one unit of `weight` is on the user's scale; None without weights.
+    size
+        Individuals behind the cell, where the user gave them.
+    origin
+        A cell of the original sample that lies in this one.
+    part, part_name
+        Where the treatment varies inside a cluster and period: which part of its cluster each cell
+        is. The panel then has a column for each part of each period.
+    """
+
+    cluster: Ints
+    clusters: pd.Index
+    period: Ints | None
+    periods: pd.Index | None
+    ordered: bool
+    effects: tuple[Effect, ...]
+    count: Floats
+    weight: Floats
+    weight_sq: Floats
+    weight_unit: float | None
+    size: Floats | None
+    origin: Ints
+    part: Ints | None = None
+    part_name: str | None = None
+
+    def __len__(self) -> int:
+        return len(self.cluster)
+
+    @property
+    def n_clusters(self) -> int:
+        return len(self.clusters)
+
+    @cached_property
+    def starts(self) -> Ints:
+        """Each cluster's first cell."""
+        return run_starts(self.cluster)
+
+    @cached_property
+    def lengths(self) -> Ints:
+        """Each cluster's number of cells."""
+        return np.diff(self.starts, append=len(self))
+
+    def cluster_sum(self, values: Floats) -> Floats:
+        return np.add.reduceat(values, self.starts)
+
+    def is_nested(self, effect: Effect) -> bool:
+        """Whether each level of the effect lies in one cluster."""
+        return effect.levels >= self.n_clusters and constant_within(self.cluster, effect.codes)
+
+    @cached_property
+    def nested(self) -> tuple[Effect, ...]:
+        return tuple(effect for effect in self.effects if self.is_nested(effect))
+
+    @cached_property
+    def comparison_groups(self) -> list[Effect]:
+        """For each shared effect, the sets of clusters that it links: regions, for ``region^year``.
+
+        The codes are by cluster.
+        """
+        cluster = Effect.intercepts("cluster", self.cluster)
+        linked = [
+            linked_levels(cluster, e)[: self.n_clusters]
+            for e in self.effects
+            if e not in self.nested
+        ]
+        return [
+            Effect.intercepts("group", codes)
+            for codes in linked or [np.zeros(self.n_clusters, int)]
+        ]
+
+    @cached_property
+    def shape(self) -> tuple[int, int]:
+        """Rows and columns of the panel."""
+        if self.periods is None:
+            raise DiDError(
+                "This needs periods, and the formula does not say which column holds them. "
+                "Put it second among the effects, as in '| unit + year', or pass time='year'."
+            )
+        way_round = "Aggregate to coarser periods, or use method='cluster'."
+        limits.check_limit("The number of periods", len(self.periods), limits.PERIODS, way_round)
+        entries = self.n_clusters * len(self.periods) * self.n_parts
+        limits.check_limit("Clusters times periods", entries, limits.ENTRIES, way_round)
+        return self.n_clusters, len(self.periods) * self.n_parts
+
+    @property
+    def has_panel(self) -> bool:
+        try:
+            return bool(self.shape)
+        except DiDError:
+            return False
+
+    @cached_property
+    def n_parts(self) -> int:
+        return 1 if self.part is None else int(self.part.max()) + 1
+
+    @cached_property
+    def whole(self) -> CellIndex:
+        """The same cells, in a panel with one column a period."""
+        return self if self.part is None else replace(self, part=None, part_name=None)
+
+    @cached_property
+    def column(self) -> Ints:
+        """Each cell's column in the panel."""
+        assert self.period is not None
+        return self.period if self.part is None else self.period * self.n_parts + self.part
+
+    @cached_property
+    def slot(self) -> Ints:
+        """Each cell's flat position in the panel."""
+        return self.cluster * self.shape[1] + self.column
+
+    def panel_sum(self, values: Floats) -> Floats:
+        """Sum over the cells of each cluster and period."""
+        sums = group_sum(self.slot, values, self.shape[0] * self.shape[1])
+        return sums.reshape(self.shape + values.shape[1:])
+
+    @cached_property
+    def panel_weight(self) -> Floats:
+        return self.panel_sum(self.weight)
+
+    def panel_mean(self, values: Floats) -> Floats:
+        """The weighted mean in each cluster and period; zero where there are no rows."""
+        return ratio(self.panel_sum(self.weight * values), self.panel_weight)
+
+    @cached_property
+    def size_source(self) -> str | None:
+        """Where cell sizes come from: "size", "rows", "weights", or nowhere."""
+        if self.size is not None:
+            return "size"
+        if self.panel_sum(self.count).max() > 1:
+            return "rows"
+        return None if self.weight_unit is None else "weights"
+
+    @cached_property
+    def panel_size(self) -> Floats | None:
+        if self.size is not None:
+            return self.panel_sum(self.size)
+        if self.size_source == "rows":
+            return ratio(self.panel_weight**2, self.panel_sum(self.weight_sq))
+        return None if self.weight_unit is None else self.panel_weight * self.weight_unit
+
+    def take(self, cells: Ints) -> CellIndex:
+        """These cells only, in this order."""
+        cluster, clusters = compress(self.cluster[cells])
+        period, periods = None, None
+        if self.period is not None and self.periods is not None:
+            period, used = compress(self.period[cells])
+            periods = self.periods[used]
+        return replace(
+            self,
+            cluster=cluster,
+            clusters=self.clusters[clusters],
+            period=period,
+            periods=periods,
+            effects=tuple(effect.take(cells) for effect in self.effects),
+            count=self.count[cells],
+            weight=self.weight[cells],
+            weight_sq=self.weight_sq[cells],
+            size=None if self.size is None else self.size[cells],
+            origin=self.origin[cells],
+            part=None if self.part is None else self.part[cells],
+        )

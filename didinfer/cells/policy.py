@@ -1,0 +1,98 @@
+"""Which regressor is the policy, judged by how each varies over clusters and periods."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from didinfer.arrays import Floats
+from didinfer.cells.cells import Cells
+from didinfer.formula.specification import Specification
+from didinfer.formula.text import split_outside
+
+_FEW_TREATED = 10
+
+
+def marks_who_or_when(cells: Cells, name: str) -> bool:
+    column = cells.names.index(name)
+    return any(cells.is_function_of(column, c) for c in (cells.index.cluster, cells.index.period))
+
+
+def interaction_meant(cells: Cells, spec: Specification) -> list[str]:
+    """In ``treated + post + treated:post``, the products that may be meant, likeliest first.
+
+    There are none unless the first regressor cannot be the policy: it marks only who, or only when.
+    """
+    index, names = cells.index, cells.names[:-1]
+    groupings = [index.cluster, *(effect.codes for effect in index.effects)]
+    if not spec.bar and index.period is not None:
+        groupings.append(index.period)
+
+    def is_main_effect(column: int) -> bool:
+        return any(cells.is_function_of(column, codes) for codes in groupings)
+
+    if spec.terms.requested is not None or len(names) < 2 or not is_main_effect(0):
+        return []
+    factors = [set(split_outside(name, ":")) for name in names]
+    values, ranked = cells.means + cells.offset, []
+    for j in range(1, len(names)):
+        built = values[:, j].any() and any(
+            np.allclose(values[:, 0] * values[:, k], values[:, j], atol=1e-12)
+            for k in range(1, len(names))
+            if k != j
+        )
+        if (factors[0] < factors[j] or built) and not is_main_effect(j):
+            complete = all({factor} in factors for factor in factors[j])
+            ranked.append((-len(factors[j]) * complete, not _looks_like_policy(cells, j), j))
+    return [names[j] for *_, j in sorted(ranked)]
+
+
+def _paths(cells: Cells, column: int) -> Floats | None:
+    """Each cluster's mean by period, with gaps filled from before; None if there is no panel."""
+    index = cells.index.whole
+    if not index.has_panel:
+        return None
+    seen = index.panel_weight > 0
+    latest = np.maximum.accumulate(np.where(seen, np.arange(seen.shape[1]), -1), axis=1)
+    latest = np.where(latest < 0, seen.argmax(axis=1)[:, None], latest)
+    return np.take_along_axis(index.panel_mean(cells.means[:, column]), latest, axis=1)
+
+
+def _looks_like_policy(cells: Cells, column: int, lenient: bool = False) -> bool:
+    """A policy starts from a common level, and moves once or twice in the clusters that it reaches.
+
+    `lenient` also admits a dose that moves more often, but mostly stands still.
+    """
+    paths = _paths(cells, column)
+    if paths is None or cells.is_function_of(column, cells.index.period):
+        return False
+    tolerance = 1e-9 * np.abs(paths).max()
+    moves = np.abs(np.diff(paths, axis=1)) > tolerance
+    if not moves.any():
+        return False
+    if lenient and moves.mean() <= 1 / 3 and len(np.unique(paths.round(9))) > 2:
+        return True
+    common = np.abs(paths - np.median(paths, axis=0)) <= tolerance
+    return bool(moves.sum() <= 2 * moves.any(axis=1).sum() and common.mean(axis=0).max() >= 0.5)
+
+
+def likelier_policy(cells: Cells) -> str | None:
+    """A later regressor that looks like the policy, if the first does not."""
+    if len(cells.names) < 3 or _looks_like_policy(cells, 0, lenient=True):
+        return None
+    later = [j for j in range(1, len(cells.names) - 1) if _looks_like_policy(cells, j)]
+    best = max(later, key=lambda j: len(split_outside(cells.names[j], ":")), default=None)
+    return None if best is None else cells.names[best]
+
+
+def hand_built_event_study(cells: Cells) -> bool:
+    """Whether two or more regressors each mark one period of a few treated clusters."""
+    if len(cells.names) < 4 or cells.treated.sum() >= _FEW_TREATED or not cells.index.has_panel:
+        return False
+    index, pulses = cells.index.whole, 0
+    for column in range(len(cells.names) - 1):
+        values = cells.means[:, column]
+        on = index.panel_sum(1.0 * (values > values.min())) > 0
+        reached = on.any(axis=1)
+        if on.sum(axis=1).max() == 1 and reached.sum() < _FEW_TREATED:
+            pulses += bool((reached & cells.treated).any() and not reached.all())
+    return pulses >= 2

@@ -1,0 +1,112 @@
+"""Read an in-memory frame, once, into checked columns."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from didinfer.arrays import Bools, Floats, Ints
+from didinfer.data.dropped import Dropped, no_rows
+from didinfer.data.labels import Labels, code_labels
+from didinfer.data.numeric import check_finite, check_sizes, check_weights, require_numbers
+from didinfer.data.periods import looks_like_time
+from didinfer.data.regressors import Factors, design_columns, read_factors
+from didinfer.data.table import Table
+from didinfer.formula.specification import Specification
+
+
+@dataclass(frozen=True, eq=False)
+class Columns:
+    """The usable `rows` of `table`, or all of them if that is None.
+
+    `labels` are the columns that group the rows. `values` are the treatment, the covariates and
+    the outcome. `weight` averages one, and is `weight_unit` times smaller than the user's.
+    """
+
+    table: Table
+    rows: Ints | None
+    labels: dict[str, Labels]
+    names: list[str]
+    values: list[Floats]
+    weight: Floats | None
+    weight_unit: float | None
+    size: Floats | None
+    dropped: Dropped | None
+    notes: list[str]
+
+
+def read_columns(table: Table, spec: Specification, context: Mapping[str, Any]) -> Columns:
+    if not len(table):
+        raise no_rows(None)
+    labels = {name: code_labels(table[name]) for name in spec.keys}
+    labels |= _period_dummies(table, spec)
+    factors = read_factors(spec.terms, table, context)
+    weight = None if spec.weights is None else require_numbers(table[spec.weights], "weights")
+    size = None if spec.size is None else require_numbers(table[spec.size], "size")
+
+    reasons = [(f"missing {name}", coded.codes < 0) for name, coded in labels.items()]
+    reasons += factors.missing.items()
+    for name, values in ((spec.weights, weight), (spec.size, size)):
+        if values is not None:
+            reasons.append((f"missing {name}", np.isnan(values)))
+    if weight is not None:
+        reasons.append(("zero weight", weight == 0))
+    rows, dropped = _sieve([r for r in reasons if r[1].any()], labels, factors, spec)
+    if rows is not None:
+        labels = {name: coded.take(rows) for name, coded in labels.items()}
+        weight, size = (None if values is None else values[rows] for values in (weight, size))
+
+    names, columns = design_columns(spec.terms, factors, len(table), rows)
+    for name, values in zip([*names, spec.weights, spec.size], [*columns, weight, size]):
+        if values is not None:
+            check_finite(str(name), values)
+    unit = None
+    if weight is not None:
+        check_weights(str(spec.weights), weight.min())
+        unit = float(weight.mean())
+        weight = weight / unit
+    if size is not None:
+        check_sizes(str(spec.size), size.min())
+    return Columns(table, rows, labels, names, columns, weight, unit, size, dropped, factors.notes)
+
+
+def _period_dummies(table: Table, spec: Specification) -> dict[str, Labels]:
+    """Columns that enter as dummies and may be the time, as ``C(year)`` does."""
+    if spec.time is not None:
+        return {}
+    alone = len({name for effect in spec.effects for name in effect.columns}) < 2
+    found = {name: code_labels(table[name]) for name in spec.categories if name not in spec.keys}
+    return {
+        name: coded
+        for name, coded in found.items()
+        if len(coded.values) and (alone or looks_like_time(name, coded.values))
+    }
+
+
+def _sieve(
+    reasons: list[tuple[str, Bools]],
+    labels: dict[str, Labels],
+    factors: Factors,
+    spec: Specification,
+) -> tuple[Ints | None, Dropped | None]:
+    """The rows that stay. Each of the others counts under the first reason that applies."""
+    if not reasons:
+        return None, None
+    names = list(dict.fromkeys(name for name, _ in reasons))
+    lost = np.any([rows for _, rows in reasons], axis=0)
+    out = np.flatnonzero(lost)
+    first = np.argmax([rows[out] for _, rows in reasons], axis=0)
+    dropped = Dropped(
+        names,
+        np.array([names.index(name) for name, _ in reasons])[first],
+        np.ones(len(out)),
+        pd.DataFrame({name: coded.decode(out) for name, coded in labels.items()}),
+        factors.treatment_at(spec.terms, out),
+    )
+    if lost.all():
+        raise no_rows(dropped)
+    return np.flatnonzero(~lost), dropped

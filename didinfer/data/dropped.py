@@ -1,0 +1,91 @@
+"""An account of the rows that were dropped, and whether the design went with them."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from didinfer.arrays import Floats, Ints
+from didinfer.errors import DiDError, counted, listing
+
+
+@dataclass(frozen=True)
+class Dropped:
+    """Groups of dropped rows: their `count`, which of `reasons` applies, and their key `labels`.
+
+    `treatment` is NaN where it is not known.
+    """
+
+    reasons: list[str]
+    reason: Ints
+    count: Floats
+    labels: pd.DataFrame
+    treatment: Floats
+
+    @property
+    def by_reason(self) -> dict[str, int]:
+        totals = np.bincount(self.reason, self.count, len(self.reasons))
+        return {reason: int(total) for reason, total in zip(self.reasons, totals) if total}
+
+    def warnings(self, kept: pd.DataFrame, columns: tuple[str, ...]) -> list[str]:
+        """Say so if whole clusters, a treated one, or most of one side went.
+
+        `kept` is indexed by the clusters that `columns` make. It holds the rows left with the
+        treatment "off" and "on", and whether each cluster is "treated".
+        """
+        known = self.labels[list(columns)].notna().all(axis=1).to_numpy()
+        parts = [self.labels[name][known] for name in columns]
+        cluster = parts[0] if len(parts) == 1 else ["^".join(map(str, row)) for row in zip(*parts)]
+        treatment, count = self.treatment[known], self.count[known]
+        rows = pd.DataFrame(
+            {"off": count * (treatment == 0), "on": count * (np.abs(treatment) > 0), "all": count},
+            index=pd.Index(cluster),
+        )
+        lost = rows.groupby(level=0, sort=False).sum()
+        kept, lost = kept.astype(float).align(lost, axis=0, fill_value=0)
+        left = kept["off"] + kept["on"]
+        both = (kept[["off", "on"]] + lost[["off", "on"]] > 0).all(axis=1)
+        treated, name = (kept["treated"] > 0) | both, "^".join(columns)
+        found = {}
+        if (spoiled := treated & (kept["treated"] == 0)).any():
+            found[f"the treated {name} {listing(kept.index[spoiled])} is no longer treated"] = (
+                spoiled
+            )
+        if (gone := (left == 0) & ~treated).any():
+            whole = counted(int(gone.sum()), "whole cluster")
+            found[f"{whole} went ({name} {listing(kept.index[gone])})"] = gone
+        for side, member, gone_rows, left_rows in (
+            ("the controls' rows", ~treated, lost["all"], left),
+            ("the treated clusters' rows", treated, lost["all"], left),
+            ("the rows under treatment", treated, lost["on"], kept["on"]),
+            ("the treated clusters' untreated rows", treated, lost["off"], kept["off"]),
+        ):
+            share = gone_rows[member].sum() / max((gone_rows + left_rows)[member].sum(), 1)
+            if share > 0.5:
+                found[f"{share:.0%} of {side} went"] = member
+                break
+        if not found:
+            return []
+        touched = rows.index.isin(kept.index[np.any(list(found.values()), axis=0)])
+        totals = np.bincount(self.reason[known][touched], count[touched])
+        causes = [self.reasons[at] for at in np.argsort(-totals) if totals[at] >= totals.max() / 10]
+        message = f"Dropped rows ({listing(causes)}) change the design: {'; '.join(found)}."
+        if np.isnan(treatment[touched]).all():
+            message += (
+                " If the treatment is missing because they are never treated, set it to 0 there, "
+                "or give them a start date after the last period."
+            )
+        return [message]
+
+
+def dropped_note(dropped: Mapping[str, int]) -> str:
+    reasons = "; ".join(f"{reason}: {count:,}" for reason, count in dropped.items())
+    return f"Dropped {counted(sum(dropped.values()), 'row')} ({reasons})." if dropped else ""
+
+
+def no_rows(dropped: Dropped | None) -> DiDError:
+    cause = dropped_note(dropped.by_reason) if dropped else "The data are empty."
+    return DiDError(f"No rows are left to fit. {cause}")

@@ -1,0 +1,139 @@
+"""Look through the frame's other columns for what the formula leaves out of the design."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy.special import gammaln
+
+from didinfer.arrays import Bools, Floats, Ints, combine, compress, constant_within
+from didinfer.data.labels import Labels, code_labels
+from didinfer.data.numeric import as_numbers
+from didinfer.data.roles import named_like_place
+from didinfer.data.table import Table
+from didinfer.errors import DiDError
+
+FALSE_ALARMS = 0.005
+"""How often a law that falls on clusters at random may be taken for a coarser one."""
+
+ROWS_READ = 4_000
+"""A search reads about this many rows of each column, however long the frame is."""
+
+_GROUPS_FOR_A_PARTIAL_LAW = 10
+
+
+def spaced(positions: Ints, most: int) -> Ints:
+    return positions[:: math.ceil(len(positions) / most)] if len(positions) else positions
+
+
+@dataclass(frozen=True)
+class CrossSection:
+    """Some clusters in one period, with `on` marking the smaller side of the treatment.
+
+    `start` is the number of the period in which a cluster's treatment first changes, and -1 for
+    never. `date` is that period's label, if it is a number.
+    """
+
+    on: Bools
+    start: Ints
+    date: Floats
+
+
+@dataclass(frozen=True)
+class Coarser:
+    """The treated clusters lie in `reached` of the column's `groups`, and fill them if `whole`."""
+
+    name: str
+    groups: int
+    reached: int
+    whole: bool
+
+
+def _log_choose(n: float, k: float) -> float:
+    return float(gammaln(n + 1) - gammaln(k + 1) - gammaln(n - k + 1))
+
+
+def coarser_column(
+    section: CrossSection, columns: Iterable[tuple[str, pd.Series, pd.Series]]
+) -> Coarser | None:
+    """The column whose groups hold the treated clusters more tightly than chance would.
+
+    Each column comes as its value in the cross-section, and in another of the cluster's periods.
+
+    Notes
+    -----
+    If ``n`` treated of ``N`` clusters lie in ``k`` of ``G`` groups that hold ``S`` clusters, a
+    random law is as concentrated with a chance of at most ``C(G, k) C(S, n) / C(N, n)``.
+    """
+    on, tried = section.on, []
+    for name, here, elsewhere in columns:
+        try:
+            codes = pd.factorize(pd.concat([here, elsewhere]), use_na_sentinel=False)[0]
+        except TypeError:
+            continue
+        group, stays = compress(codes[: len(on)])[0], codes[: len(on)] == codes[len(on) :]
+        members = np.bincount(group)
+        # People move, so a few may change their group.
+        if min(stays[on].mean(), stays[~on].mean()) < 0.7 or not 1 < len(members) < len(on):
+            continue
+        if not named_like_place(name) and _restates_treatment(section, group, here):
+            continue
+        reached = np.bincount(group, on) > 0
+        k, held, n = int(reached.sum()), int(members[reached].sum()), int(on.sum())
+        chance = _log_choose(len(members), k) + _log_choose(held, n) - _log_choose(len(on), n)
+        if k == n or (held > n and len(members) < _GROUPS_FOR_A_PARTIAL_LAW):
+            chance = 0.0
+        rank = (held > n, round(chance, 6), not named_like_place(name), here.dtype.kind == "f")
+        tried.append((rank, chance, Coarser(name, len(members), k, held == n)))
+    found = [entry for entry in tried if entry[1] < math.log(FALSE_ALARMS / len(tried))]
+    return min(found, key=lambda entry: entry[0])[2] if found else None
+
+
+def _restates_treatment(section: CrossSection, group: Ints, values: pd.Series) -> bool:
+    """A flag, a dose or a date of adoption is made from the treatment, and shows nothing new."""
+    never = section.start < 0
+    if group.max() < 2 or values.dtype.kind == "M":
+        return True
+    if never.any() and np.ptp(group[never]) == 0:
+        return True
+    if group.max() < len(np.unique(section.start)):
+        return True
+    numbers, dates = as_numbers(values), section.date[~never]
+    dated = numbers is not None and np.mean(np.abs(numbers[~never] - dates) <= 1) > 0.7
+    return bool(dated and (np.ptp(dates) > 0 or dates[0] > 1000))
+
+
+def subgroup_column(
+    table: Table,
+    rows: Ints,
+    unit: Ints,
+    covered: Bools,
+    preferred: Sequence[str],
+    skipped: Sequence[str],
+) -> tuple[str, Labels] | None:
+    """A column that says which of a unit's rows the treatment reaches, with its labels in all rows.
+
+    `rows` lie in the cells where the treatment varies, and `covered` marks those that it reaches.
+    """
+    some, found = table.take(rows), []
+    for name in table.columns:
+        try:
+            codes = pd.factorize(some[name], use_na_sentinel=False)[0]
+        except (TypeError, DiDError):
+            continue
+        if name not in skipped and constant_within(covered, combine([unit, codes])):
+            found.append((codes.max() >= len(rows) // 2, name not in preferred, codes.max(), name))
+    for unrepeated, *_, name in sorted(found):
+        values = as_numbers(some[name])
+        if unrepeated and values is not None and (values != np.round(values)).any():
+            continue
+        labels = code_labels(table[name])
+        # A copy of the treatment would mark nobody in the other cells.
+        marked = np.isin(labels.codes, labels.codes[rows[covered]]).sum()
+        if 2 * len(labels.values) <= len(table) and marked >= 2 * covered.sum():
+            return name, labels
+    return None

@@ -1,0 +1,105 @@
+"""Contrasts inside a cluster: triple differences, and laws that reach part of a cluster."""
+
+import pickle
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from panels import fit, numbers, states
+
+from didinfer import DiDError
+
+TRIPLE = "y ~ d | state^year + state^young + young^year"
+COUNTY = "y ~ d | county + year"
+
+
+def triple(treated=1, seed=0, **inner):
+    frame = states(30, 8, treated, seed=seed, young=[0, 1], **inner).eval("d = d * young")
+    shocks = np.random.default_rng([seed, 1]).normal(size=(30, 8)).cumsum(axis=1)
+    return frame.assign(y=frame.y + frame.young * shocks[frame.state, frame.year - 2001])
+
+
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [
+        (TRIPLE, {}),
+        ("y ~ d | a + b + c", {"cluster": "state", "time": "year"}),
+        ("y ~ treated*post*young | state + year", {}),
+        ("y ~ treated*post*young", {"cluster": "state", "time": "year"}),
+    ],
+)
+@pytest.mark.parametrize("treated", [1, 3])
+def test_a_triple_difference_is_the_test_on_the_gap(formula, options, treated):
+    frame = triple(treated).eval(
+        "a = 10000 * state + year\nb = 2 * state + young\nc = 2 * year + young\nn = 50 + state % 7"
+    )
+    signed = frame.assign(y=frame.y * (2 * frame.young - 1))
+    gap = signed.groupby(["state", "year"], as_index=False)[["y", "d", "n"]].sum()
+    found = fit(frame, formula, size="n", **options)
+    expected = fit(gap, "y ~ d | state + year", size="n")
+    for method in ("ct", "fp", "conservative1", "mht", "parametric_bootstrap"):
+        assert_allclose(numbers(found, method), numbers(expected, method), rtol=1e-6)
+    assert not found.infer().warnings
+    assert_allclose(numbers(pickle.loads(pickle.dumps(found))), numbers(found))
+    rates = [r.placebo(["ct"], reps=30).to_frame() for r in (found, expected)]
+    assert rates[0].equals(rates[1])
+
+
+def test_donors_lend_their_gap_whatever_their_own_weights():
+    frame = triple().assign(w=lambda f: np.where(f.young, 1 + f.state, 5))
+    cube = frame.y.to_numpy().reshape(30, 2, 4, 2).mean(axis=2)
+    change = np.diff(np.diff(cube, axis=1), axis=2).ravel()
+    draws = fit(frame, TRIPLE, weights="w").infer("ct", variant="controls").draws
+    assert_allclose(np.diff(draws), np.diff(change[1:]))
+
+
+@pytest.mark.parametrize("formula", [COUNTY, "y ~ d | state + year", "y ~ d | county + state^year"])
+def test_everything_runs_or_refuses_on_a_partial_law(formula):
+    frame = (
+        states(25, 8, 2, k=range(6))
+        .eval("d = d * (k < 2 - state)")
+        .query("k < 3 + (state + 3) % 4")
+    )
+    results = fit(frame, formula, cluster="state")
+    table = results.compare("all", reps=99).to_frame()
+    assert np.isfinite(table.loc[["ct", "cr2", "wild"], "pvalue"]).all()
+    assert np.isfinite(numbers(results)).all()
+    assert "varies with" in " ".join(results.infer("ct").notes)
+    for dates in ("actual", "random"):
+        assert results.placebo(["auto"], reps=10, dates=dates).to_frame().failures.item() == 0
+    assert results.diagnose().method
+    assert len(results.unit_effects().params) == 2
+    with pytest.raises(DiDError, match="varies inside periods"):
+        fit(frame, formula, cluster="state", gls="ar1")
+
+
+def partial(seed):
+    frame = states(30, 8, 1, seed=seed, k=range(9))
+    rng = np.random.default_rng([seed, 1])
+    own = rng.normal(size=(30, 9, 8)).cumsum(axis=2)[frame.state, frame.k, frame.year - 2001]
+    sizes = np.append(7, rng.integers(2, 10, 29))
+    return frame.assign(y=frame.y + own / 2, d=frame.d * (frame.k < 3))[
+        frame.k < sizes[frame.state]
+    ]
+
+
+@pytest.mark.parametrize(
+    ("draw", "formula", "options"),
+    [
+        (triple, TRIPLE, {}),
+        (lambda seed: triple(3, seed, i=range(3)).sample(frac=0.7, random_state=seed), TRIPLE, {}),
+        (partial, COUNTY, {"cluster": "state"}),
+        (partial, "y ~ d | county + state^year", {"cluster": "state"}),
+        (
+            lambda seed: states(30, 4, 2, seed=seed, quarter=range(4)).eval(
+                "t = 4 * year + quarter"
+            ),
+            "y ~ d | state^quarter + t",
+            {},
+        ),
+        (lambda seed: states(30, 8, 3, seed=seed, k=range(4)), "y ~ d | county + state + year", {}),
+    ],
+)
+def test_the_default_holds_its_size_with_shocks_shared_inside_states(draw, formula, options):
+    tests = (fit(draw(seed=seed), formula, **options).infer(reps=199) for seed in range(400))
+    assert np.mean([test.pvalue <= 0.05 for test in tests]) <= 0.075
