@@ -17,7 +17,7 @@ from tabulate import tabulate
 from tqdm import tqdm
 
 from didinfer import DiD, DiDError, Fit, InferenceMethod
-from didinfer.estimation.metric import Metric
+from didinfer.estimation.effects.metric import Metric
 from didinfer.estimators.estimator import Estimator
 from didinfer.inference.method import build_reference
 

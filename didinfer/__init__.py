@@ -5,6 +5,7 @@ Only the names listed here are public. The subpackages are internal.
 
 from didinfer import methods as _methods  # noqa: F401
 from didinfer import simulate
+from didinfer import storage as _storage  # noqa: F401
 from didinfer.errors import DiDError, DiDWarning
 from didinfer.estimation.fit import Fit
 from didinfer.estimators.gls import GLS
@@ -17,7 +18,7 @@ from didinfer.results.did import DiDResults
 from didinfer.results.inference import InferenceResult
 from didinfer.results.table import summary_table
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "GLS",

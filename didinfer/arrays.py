@@ -16,6 +16,11 @@ Ints: TypeAlias = NDArray[Any]
 Bools: TypeAlias = NDArray[Any]
 
 
+def frozen(values: Floats) -> Floats:
+    values.flags.writeable = False
+    return values
+
+
 def freeze(holder: object) -> None:
     """Make an object's arrays read-only, so that one method cannot spoil them for the next."""
     for value in vars(holder).values():

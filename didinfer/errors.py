@@ -19,6 +19,10 @@ class AbsorbedTreatment(DiDError):
     """The effects leave nothing of the treatment to estimate."""
 
 
+class TooLarge(DiDError):
+    """The request is above one of the limits."""
+
+
 class DiDWarning(UserWarning):
     """The numbers were computed, but there is a reason to distrust them."""
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from didinfer.errors import DiDError
+from didinfer.errors import TooLarge
 
 REPS = 10_000_000
 """Draws of a resampling method; each costs a few numbers that must stay in memory."""
@@ -29,4 +29,4 @@ BATCH_ENTRIES = 1 << 19
 def check_limit(what: str, needed: float, limit: int, way_round: str) -> None:
     """Refuse a request above its limit, and say what to do instead."""
     if needed > limit:
-        raise DiDError(f"{what} is {int(needed):,}, above the limit of {limit:,}. {way_round}")
+        raise TooLarge(f"{what} is {int(needed):,}, above the limit of {limit:,}. {way_round}")

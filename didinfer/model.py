@@ -147,7 +147,7 @@ def _estimate(
             f"The treatment is {name}, not {main_effect}: of a product, the interaction is taken. "
             "Pass treatment= to choose."
         )
-    if confounded := estimation.fit.confounded:
+    if confounded := estimation.fit.kernel.confounded:
         warnings.append(
             f"{listing(confounded)} was dropped as collinear with the treatment, so the "
             "estimate mixes their effects."

@@ -5,6 +5,7 @@ Pickles name `restore` by its path, so that path and every version's reader must
 
 from __future__ import annotations
 
+import copyreg
 import dataclasses
 from typing import Any
 
@@ -16,6 +17,7 @@ from didinfer.data.table import Table
 from didinfer.errors import DiDError
 from didinfer.estimators.estimator import Estimation, Estimator
 from didinfer.estimators.gls import GLS
+from didinfer.results.did import DiDResults
 
 VERSION = 2
 
@@ -24,10 +26,15 @@ def _fields(value: Any) -> dict[str, Any]:
     return {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
 
 
-def plain_state(estimation: Estimation) -> dict[str, Any]:
+def plain_state(results: DiDResults) -> dict[str, Any]:
+    estimation = results._estimation
     cells, sample = estimation.cells, estimation.sample
     index = _fields(cells.index) | {"effects": [_fields(effect) for effect in cells.index.effects]}
     return {
+        "formula": results.formula,
+        "dropped": dict(results._dropped),
+        "notes": results._notes,
+        "warnings": results._warnings,
         "estimator": dataclasses.asdict(estimation.estimator),
         "cells": _fields(cells) | {"index": index},
         "sample": None if sample is None else _fields(sample) | {"table": sample.table.frame},
@@ -36,8 +43,6 @@ def plain_state(estimation: Estimation) -> dict[str, Any]:
 
 def restore(version: int, state: dict[str, Any]) -> Any:
     """Refit the stored cells. The formula is not evaluated, so its functions are not needed."""
-    from didinfer.results.did import DiDResults
-
     if version > VERSION:
         raise DiDError(
             f"These results are stored in format {version}. Upgrade didinfer to open them."
@@ -51,3 +56,6 @@ def restore(version: int, state: dict[str, Any]) -> Any:
     return DiDResults(
         estimation, state["formula"], state["dropped"], state["notes"], state["warnings"]
     )
+
+
+copyreg.pickle(DiDResults, lambda results: (restore, (VERSION, plain_state(results))))

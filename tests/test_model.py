@@ -1,21 +1,16 @@
-"""The formula, the roles, bad input, limits and storage."""
+"""The formula, the roles, bad input and limits."""
 
-import dataclasses
-import gzip
 import pickle
 import warnings
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
-from literal import Regression
 from numpy.testing import assert_allclose
 from panels import FORMULA, fit, make
 
 import didinfer
-from didinfer import GLS, DiD, DiDError, DiDWarning, simulate, storage
-from didinfer.estimation import absorb
+from didinfer import DiD, DiDError, DiDWarning
 
 FRAME = make((3, 3), rows=(1, 3)).assign(
     ever=lambda f: 1 * (f.unit < 2), post=lambda f: 1 * (f.t >= 3)
@@ -231,55 +226,6 @@ def test_requests_that_cannot_fit_are_refused_with_a_way_round():
         )
 
 
-def test_absorption_goes_through_linearmodels(monkeypatch):
-    calls, original = [], absorb.lsmr_annihilate
-    monkeypatch.setattr(
-        absorb, "lsmr_annihilate", lambda x, *a, **k: calls.append(x.shape) or original(x, *a, **k)
-    )
-    fit(FRAME)
-    assert original.__module__.startswith("linearmodels")
-    assert calls[0] == (12 * 6, 12 + 6)
-
-
-def test_results_are_immutable():
-    results = fit(FRAME)
-    with pytest.raises(dataclasses.FrozenInstanceError):
-        results.params = None
-    params, design = results.params, results.design
-    params.iloc[0], design.dropped_rows["made up"] = 99, 1
-    assert results.params.iloc[0] != 99
-    assert not results.design.dropped_rows
-
-
-@pytest.mark.parametrize(
-    "options", [{}, {"first_step": "linear"}, {"gls": GLS(rho=0.3)}, {"effects": "random"}]
-)
-def test_results_survive_pickling(options):
-    results = fit(FRAME.assign(y=FRAME.y.where(FRAME.index != 4)), weights="w", **options)
-    copy = pickle.loads(pickle.dumps(results))
-    assert copy.summary("cr2").as_text() == results.summary("cr2").as_text()
-    assert copy.resid.equals(results.resid)
-    for found in results.compare("all", reps=99).results.values():
-        assert pickle.loads(pickle.dumps(found)).conf_int(0.3) == found.conf_int(0.3)
-
-
-def test_stored_format_1_still_opens():
-    """The file is never to be regenerated: it stands for what users have stored."""
-    results = pickle.loads(
-        gzip.decompress((Path(__file__).parent / "stored" / "format_1.pickle.gz").read_bytes())
-    )
-    fresh = fit(
-        make((3, 3), rows=(1, 3)).assign(y=lambda f: f.y.where(f.index != 4)), weights="w", size="n"
-    )
-    assert results.summary("cr2").as_text() == fresh.summary("cr2").as_text()
-    assert_allclose(results.resid, fresh.resid, atol=1e-10)
-    assert results.infer("cr1", cluster="region").pvalue == pytest.approx(
-        fresh.infer("cr1", cluster="region").pvalue
-    )
-    with pytest.raises(DiDError, match="Upgrade"):
-        storage.restore(storage.VERSION + 1, {})
-
-
 def test_only_the_intended_names_are_exported():
     assert sorted(didinfer.__all__) == [
         *(
@@ -303,23 +249,3 @@ def test_only_the_intended_names_are_exported():
         ),
     ]
     assert issubclass(DiDError, ValueError)
-
-
-@pytest.mark.parametrize("share", [1, 0.8])
-def test_absorbing_many_people_keeps_its_digits(share):
-    """Long sums once led the iteration astray along the effects' redundant direction."""
-    frame = simulate.panel(40_000, 60_000, 5).sample(frac=share, random_state=0)
-    results = fit(frame, "y ~ treat | unit + period")
-    resid = results.resid.fillna(0)
-    for group in ("unit", "period", "treat"):
-        assert resid.groupby(frame[group]).mean().abs().max() < 1e-8
-
-
-def test_absorbing_a_weakly_connected_chain():
-    unit, step = np.divmod(np.arange(900), 3)
-    noise = np.random.default_rng(0).normal(size=(2, 900))
-    frame = pd.DataFrame(
-        {"unit": unit, "year": unit + step, "d": noise[0], "y": noise[1] + unit**2}
-    )
-    frame = frame[frame.groupby("year").y.transform("size") > 1]
-    assert_allclose(fit(frame, "y ~ d | unit + year").resid, Regression(frame, ["d"]).e, atol=1e-6)

@@ -61,7 +61,7 @@ def _copulas(fit: Fit, alpha: float, rng: np.random.Generator) -> pd.DataFrame:
     if not 2 <= len(fit.contrasts.treated) <= _COPULA_TREATED:
         raise DiDError(f"it is for 2 to {_COPULA_TREATED} treated clusters.")
     tests: list[tuple[InferenceMethod, Fit]] = [(Conservative1(), fit)]
-    if fit.panel.size is not None and fit.metric.kind == "wls":
+    if fit.panel.size is not None and fit.least_squares:
         tests.append((Conservative2(), size_weighted(fit)[0]))
     rows = {}
     for method, own in tests:

@@ -14,8 +14,8 @@ from didinfer.cells.cells import Cells
 from didinfer.cells.rows import subset
 from didinfer.cells.sample import Sample
 from didinfer.errors import DiDError, check_choice, check_integer, counted
+from didinfer.estimation.effects.metric import Metric
 from didinfer.estimation.fit import Fit
-from didinfer.estimation.metric import Metric
 from didinfer.estimators.estimator import Estimator
 
 
@@ -96,7 +96,7 @@ def placebo_laws(
     count = fit.n_treated if n_treated is None else n_treated
     check_integer("n_treated", count)
     if count < len(untreated):
-        cells = fit.cells.take_clusters(untreated)
+        cells = fit.kernel.cells.take_clusters(untreated)
     elif n_treated is None:
         cells = _quiet_stretch(fit)
         pool, span = cells.index.n_clusters, cells.index.periods
@@ -116,7 +116,7 @@ def placebo_laws(
             f"some must stay controls, so {count} fake treated clusters are too many. Pass a "
             "smaller n_treated, or none."
         )
-    periods, columns = cells.index.periods, [0, *fit.cells.own_terms]
+    periods, columns = cells.index.periods, [0, *fit.kernel.cells.own_terms]
     assert periods is not None
     if len(periods) < 2:
         raise DiDError("Too few periods: placebo laws need the controls in at least two.")
@@ -143,13 +143,23 @@ def placebo_laws(
         paths[..., 0] = steps[..., None] * (np.ptp(real[0, :, :, 0], axis=0) > 0)
     copied, together = dates == "actual", dates == "random"
     return Laws(
-        cells, estimator, fit.sample, count, paths, columns, copied, together, resample, seed, note
+        cells,
+        estimator,
+        fit.kernel.sample,
+        count,
+        paths,
+        columns,
+        copied,
+        together,
+        resample,
+        seed,
+        note,
     )
 
 
 def _real_paths(fit: Fit, columns: list[int]) -> Floats:
     """The treated clusters' columns by period and part, with gaps filled from nearby periods."""
-    panel, cells, filled = fit.panel, fit.cells, []
+    panel, cells, filled = fit.panel, fit.kernel.cells, []
     for column in columns:
         values = cells.means[:, column]
         if column:
@@ -164,11 +174,11 @@ def _real_paths(fit: Fit, columns: list[int]) -> Floats:
 
 def _quiet_stretch(fit: Fit) -> Cells:
     """The most data in which no treatment changes: some clusters in the first or last periods."""
-    panel, index = fit.panel, fit.cells.index
+    panel, index = fit.panel, fit.kernel.cells.index
     shape = (fit.n_clusters, -1, panel.n_parts)
     values = np.where(panel.observed, panel.treatment, np.nan).reshape(shape)
     seen, n_periods = panel.by_period(panel.observed), values.shape[1]
-    can_cut = index.ordered and (fit.sample is not None or not fit.cells.within)
+    can_cut = index.ordered and (fit.kernel.sample is not None or not fit.kernel.cells.within)
     options = []
     for order in (np.arange(n_periods), np.arange(n_periods)[::-1]):
         high = np.fmax.accumulate(values[:, order], axis=1)
@@ -189,10 +199,10 @@ def _quiet_stretch(fit: Fit) -> Cells:
         )
     _, pool, periods = max(options, key=lambda option: option[0])
     if len(periods) == n_periods:
-        return fit.cells.take_clusters(np.flatnonzero(pool))
+        return fit.kernel.cells.take_clusters(np.flatnonzero(pool))
     assert index.period is not None
     kept = np.flatnonzero(pool[index.cluster] & np.isin(index.period, periods))
-    return subset(fit.cells, fit.sample, kept)
+    return subset(fit.kernel.cells, fit.kernel.sample, kept)
 
 
 def _window(window: Any, periods: pd.Index) -> tuple[int, int]:

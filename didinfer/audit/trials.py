@@ -55,7 +55,7 @@ def _run_chunk(
         except DiDError as error:
             found.failures.update((label, str(error)) for label in methods)
             continue
-        if fit.cells.index.size_source is not None:
+        if fit.kernel.cells.index.size_source is not None:
             found.size[row] = fit.panel.cluster_size[fit.panel.treated].mean()  # type: ignore[index]
         for column, (label, method) in enumerate(methods.items()):
             try:

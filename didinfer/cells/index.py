@@ -18,8 +18,8 @@ from didinfer.arrays import (
     ratio,
     run_starts,
 )
-from didinfer.cells.effects import Effect, linked_levels
-from didinfer.errors import DiDError
+from didinfer.cells.effects import Effect, effects_rank, linked_levels
+from didinfer.errors import DiDError, TooLarge
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,6 +106,11 @@ class CellIndex:
         ]
 
     @cached_property
+    def n_groups(self) -> int:
+        """The number of sets of period effects."""
+        return effects_rank(self.comparison_groups)
+
+    @cached_property
     def shape(self) -> tuple[int, int]:
         """Rows and columns of the panel."""
         if self.periods is None:
@@ -122,8 +127,8 @@ class CellIndex:
     @property
     def has_panel(self) -> bool:
         try:
-            return bool(self.shape)
-        except DiDError:
+            return self.periods is not None and bool(self.shape)
+        except TooLarge:
             return False
 
     @cached_property

@@ -9,6 +9,7 @@ import pandas as pd
 
 from didinfer.arrays import Bools, Floats, Ints, freeze
 from didinfer.cells.cells import Cells
+from didinfer.cells.effects import Effect
 from didinfer.data.periods import natural_positions, unknown_order
 from didinfer.errors import DiDError, listing
 
@@ -26,6 +27,9 @@ class Panel:
         The sum of the row weights, ``w_jt``.
     size : ndarray or None
         The number of individuals, ``M_jt``, where it is known.
+    size_source : {"size", "rows", "weights", None}
+    weighted : bool
+        Whether the user gave weights.
     observed : ndarray of bool
     treatment : ndarray
         ``d_jt``.
@@ -38,7 +42,8 @@ class Panel:
         self._name = cells.names[0]
         self.weight = index.panel_weight
         self.observed = self.weight > 0
-        self.size = index.panel_size
+        self.size, self.size_source = index.panel_size, index.size_source
+        self.weighted = index.weight_unit is not None
         self.clusters: pd.Index = index.clusters
         assert index.periods is not None
         self.n_parts = index.n_parts
@@ -60,6 +65,20 @@ class Panel:
                 "effects, check time=, or use 'cr2' or 'wild'."
             )
         freeze(self)
+
+    @property
+    def rows(self) -> Floats:
+        """The number of rows in each cluster and period."""
+        return self._index.panel_sum(self._index.count)
+
+    @property
+    def groups(self) -> list[Effect]:
+        """For each shared effect, the ``codes`` of the groups that clusters are compared within."""
+        return self._index.comparison_groups
+
+    @property
+    def n_groups(self) -> int:
+        return self._index.n_groups
 
     @property
     def spacing_notes(self) -> list[str]:

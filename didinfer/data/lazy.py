@@ -251,7 +251,8 @@ def _cell_sums(
     summands = {"ww": nw.col("w") * nw.col("w")} if weighted else {}
     for power in weight_powers(weighted):
         scaled = [
-            functools.reduce(operator.mul, [nw.col("w")] * power * weighted, d) for d in deviation
+            functools.reduce(operator.mul, [nw.col("w")] * power if weighted else [], d)
+            for d in deviation
         ]
         summands |= {f"s{power}_{a}": scaled[a] for a in range(width)}
         for a, b in combinations_with_replacement(range(width), 2):

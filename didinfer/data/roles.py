@@ -215,8 +215,8 @@ def _restates_treatment(data: _Structure, names: Names, time: Names) -> bool:
         return False
     changing = data.changing(names)
     paths = np.bincount(data.codes(names), data.treatment * np.sqrt(2 + data.codes(time)))
-    paths = paths / np.bincount(data.codes(names))
-    return (~changing).sum() <= 1 and len(np.unique(paths.round(9))) == len(paths)
+    distinct = np.unique((paths / np.bincount(data.codes(names))).round(9))
+    return (~changing).sum() <= 1 and len(distinct) == len(paths)
 
 
 def _is_triple_difference(

@@ -1,188 +1,162 @@
-"""The fitted regression, as inference methods see it."""
+"""An estimate, as inference methods see it."""
 
 from __future__ import annotations
 
 import copy
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from didinfer.arrays import Floats
-from didinfer.cells.cells import Cells
+from didinfer.arrays import Bools, Floats, frozen
+from didinfer.cells.effects import effects_rank
 from didinfer.cells.panel import Panel
 from didinfer.cells.rows import cluster_columns
-from didinfer.cells.sample import Sample, require_rows
+from didinfer.cells.sample import require_rows
 from didinfer.errors import DiDError, unknown
 from didinfer.estimation.contrasts import Contrasts
-from didinfer.estimation.metric import Metric
-from didinfer.estimation.regression_contrasts import RegressionContrasts
+from didinfer.estimation.effects.absorb import absorb
+from didinfer.estimation.kernel import Kernel
+from didinfer.estimation.products import CrossProducts
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Fit:
-    """What an `InferenceMethod` receives. Treat it as read-only.
+class Fit(ABC):
+    """What an `InferenceMethod` receives. Its arrays are read-only.
 
-    The members below are public. The constructor and the other members are not.
+    docs/extending.md lists the public members. Panels have a row for each cluster and a column for
+    each period, and are zero where unobserved.
 
-    Attributes
-    ----------
-    names : tuple of str
-        The regressors, with the treatment first.
-    coefficients : ndarray
-    term : int
-        The position of the coefficient under test.
-    estimate : float
-        That coefficient.
-    nobs, n_clusters, n_treated, n_controls : int
-    influence : ndarray
-        Each cluster's contribution to each coefficient's error; ``influence.T @ influence`` is
-        the CR0 covariance.
-    panel : Panel
-    resid : ndarray
-        The weighted mean residual of each cluster and period, ``e_jt``; zero where unobserved.
-    net_treatment : ndarray
-        The same for the treatment net of the effects, ``dt``.
-    contrasts : Contrasts
+    Any estimator that is linear in the outcome can supply one. It writes the abstract members, and
+    passes an internal `kernel`: a regression with the same estimate and the same `influence`.
     """
 
-    cells: Cells
-    metric: Metric
-    sample: Sample | None
-    coefficients: Floats
-    collinear: tuple[str, ...]
-    confounded: tuple[str, ...]
-    # `basis` takes the cells' columns to orthonormal regressors and the residual. Kernels work in
-    # that basis, so that the scales of the user's columns never reach them.
-    basis: Floats
-    white: Floats
-    ssr: float
-    exact: bool
-    term: int = 0
+    #: The position of the coefficient under test.
+    term = 0
+    #: The share of the net treatment's variation that the covariates explain.
+    overlap = 0.0
 
-    def __post_init__(self) -> None:
-        self.coefficients.flags.writeable = False
+    def __init__(self, kernel: Kernel) -> None:
+        self.kernel = kernel
+        self.names, self.coefficients = kernel.names, frozen(kernel.coefficients)
+        self.nobs, self.n_clusters = kernel.nobs, kernel.n_clusters
 
     @property
-    def names(self) -> tuple[str, ...]:
-        return self.cells.names[:-1]
+    @abstractmethod
+    def panel(self) -> Panel:
+        """The treatment, weights and sizes by cluster and period."""
+
+    @property
+    @abstractmethod
+    def outcome(self) -> Floats:
+        """The panel of the mean outcome."""
+
+    @property
+    @abstractmethod
+    def adjusted_outcome(self) -> Floats:
+        """The same net of the covariates, up to a constant."""
+
+    @property
+    @abstractmethod
+    def resid(self) -> Floats:
+        """The panel of the mean residual, ``e_jt``."""
+
+    @property
+    @abstractmethod
+    def control_resid(self) -> Floats:
+        """The outcome net of covariates, own effects, and shared effects fitted on the controls."""
+
+    @property
+    @abstractmethod
+    def net_treatment(self) -> Floats:
+        """The panel of the treatment net of the effects, ``dt``."""
+
+    @property
+    def partial_treatment(self) -> Floats:
+        """The same net of the covariates too."""
+        return self.net_treatment
+
+    @property
+    @abstractmethod
+    def contrasts(self) -> Contrasts:
+        """Each treated cluster's contrast, and how the others stand in for it."""
+
+    @abstractmethod
+    def on_cell_means(self, size: Floats | None = None) -> Fit:
+        """The same model on one mean for each cluster and period, all of equal weight.
+
+        With a `size` for each cluster, the adjusted outcome is fitted with those as weights.
+        """
 
     @property
     def estimate(self) -> float:
         return float(self.coefficients[self.term])
 
     @property
-    def nobs(self) -> int:
-        return int(self.cells.index.count.sum())
-
-    @property
-    def n_clusters(self) -> int:
-        return self.cells.index.n_clusters
+    def changing(self) -> Bools:
+        """The clusters in which the regressor under test changes."""
+        return self.kernel.cells.changes(self.term) if self.term else self.kernel.cells.treated
 
     @property
     def n_treated(self) -> int:
-        return int(self.cells.treated.sum())
+        return int(self.kernel.cells.treated.sum())
 
     @property
     def n_controls(self) -> int:
         return self.n_clusters - self.n_treated
 
     @property
-    def df_resid(self) -> int:
-        return self.nobs - len(self.names) - self.metric.rank
+    def influence(self) -> Floats:
+        """Each cluster's part of each coefficient's error. Its cross-product is CR0."""
+        return self.kernel.influence
 
     @property
-    def to_coefficients(self) -> Floats:
-        """Takes coefficients on the orthonormal regressors to the user's."""
-        return self.basis[:-1, :-1]
-
-    @cached_property
-    def within(self) -> Floats | None:
-        """Each cluster's cross-product inside cells, in the orthonormal basis."""
-        return self.basis.T @ self.cells.within[1] @ self.basis if self.cells.within else None
-
-    @cached_property
-    def influence(self) -> Floats:
-        scores = self.cells.index.cluster_sum(self.white[:, :-1] * self.white[:, -1:])
-        if self.within is not None:
-            scores += self.within[:, :-1, -1]
-        return _frozen(scores @ self.to_coefficients.T)
-
-    @cached_property
     def leverage(self) -> Floats:
         """Each cluster's share of the variation that identifies the treatment's effect."""
-        row = self.to_coefficients[0]
-        variation = self.cells.index.cluster_sum((self.white[:, :-1] @ row) ** 2)
-        if self.within is not None:
-            variation += self.within[:, :-1, :-1] @ row @ row
-        return _frozen(variation / variation.sum())
+        return self.kernel.leverage
 
     @cached_property
-    def absorbed(self) -> Floats:
-        """The orthonormal regressors and the residual, as cell means on the outcome's scale."""
-        return self.metric.unwhiten(self.white)
-
-    @cached_property
-    def panel(self) -> Panel:
-        return Panel(self.cells)
-
-    @cached_property
-    def resid(self) -> Floats:
-        return _frozen(self.cells.index.panel_mean(self.absorbed[:, -1]))
-
-    @cached_property
-    def net_treatment(self) -> Floats:
-        """The panel of the treatment net of the effects, ``dt``."""
-        return _frozen(self.cells.index.panel_mean(self.absorbed[:, :-1] @ self._net_direction))
-
-    @cached_property
-    def _design_basis(self) -> Floats:
-        """The span of the covariates that stand for effects, among the orthonormal regressors."""
-        return np.linalg.qr(np.linalg.inv(self.to_coefficients)[:, self.cells.design_terms])[0]
+    def cross_products(self) -> CrossProducts:
+        """What a bootstrap needs to refit without the rows."""
+        return CrossProducts(self.kernel)
 
     @property
-    def _net_direction(self) -> Floats:
-        # The treatment comes first, so the first orthonormal regressor is a multiple of it.
-        first = np.eye(1, len(self.names))[0] / self.basis[0, 0]
-        return first - self._design_basis @ (first @ self._design_basis)
+    def df_resid(self) -> int:
+        return self.kernel.df_resid
 
     @property
-    def overlap(self) -> float:
-        """The share of the net treatment's variation that the covariates explain."""
-        row, direction = self.to_coefficients[0], self._net_direction
-        return float(1 - 1 / (row @ row) / (direction @ direction))
-
-    @cached_property
-    def partial_treatment(self) -> Floats:
-        """The panel of the treatment net of the effects and the covariates."""
-        row = self.to_coefficients[0]
-        return self.cells.index.panel_mean(self.absorbed[:, :-1] @ row / (row @ row))
-
-    @cached_property
-    def adjusted_outcome(self) -> Floats:
-        """Cell means of the outcome net of the covariates, up to a constant."""
-        return self.cells.means[:, -1] - self.cells.means[:, 1:-1] @ self.coefficients[1:]
-
-    @cached_property
-    def contrasts(self) -> Contrasts:
-        design = self.white[:, :-1] @ self._design_basis
-        return RegressionContrasts(self.cells, self.panel, self.metric, design)
+    def least_squares(self) -> bool:
+        """False after GLS or random effects."""
+        return self.kernel.metric.kind == "wls"
 
     @property
-    def _naive_variance(self) -> float:
-        row = self.to_coefficients[self.term]
-        return float(row @ row * self.ssr / self.nobs)
+    def caveat(self) -> str | None:
+        """Why no inference on this fit can be trusted, if that is so."""
+        return self.kernel.metric.caveat
+
+    @property
+    def naive_variance(self) -> float:
+        """The estimate's variance if rows were independent, with no correction for fitting."""
+        row = self.kernel.to_coefficients[self.term]
+        return float(row @ row * self.kernel.ssr / self.kernel.nobs)
 
     @property
     def rough_error(self) -> float:
         """The order of the estimate's error: where a search for an interval starts."""
-        return float(np.sqrt(max(self._naive_variance, (self.influence[:, self.term] ** 2).sum())))
+        return float(np.sqrt(max(self.naive_variance, (self.influence[:, self.term] ** 2).sum())))
 
     def variance_or_zero(self, variance: float) -> float:
         """What is left of a variance that cancels exactly is rounding error, not precision."""
-        return 0.0 if abs(variance) < 1e-14 * self._naive_variance else float(variance)
+        return 0.0 if abs(variance) < 1e-14 * self.naive_variance else float(variance)
+
+    def net_of_groups(self, columns: Floats, weight: Floats, used: Bools) -> tuple[Floats, int]:
+        """Cluster-level columns less their weighted means in `panel.groups`; and how many means.
+
+        Only the `used` clusters are kept, each times the root of its weight.
+        """
+        groups = [group.take(np.flatnonzero(used)) for group in self.panel.groups]
+        return absorb(groups, weight[used], columns[used]), effects_rank(groups)
 
     def cluster_data(
         self, columns: Sequence[str] | None = None, average: bool = False
@@ -192,12 +166,12 @@ class Fit:
         A column that varies within a cluster is an error, unless it is numeric and `average` is
         set. Without `columns`, every column that qualifies is returned.
         """
-        sample = require_rows(self.sample, "Reading further columns")
-        return cluster_columns(self.cells.index, sample, columns, average)
+        sample = require_rows(self.kernel.sample, "Reading further columns")
+        return cluster_columns(self.kernel.cells.index, sample, columns, average)
 
     def position(self, name: str) -> int:
         """The position of a regressor."""
-        if name in self.collinear:
+        if name in self.kernel.collinear:
             raise DiDError(f"{name!r} was dropped: the effects or other regressors explain it.")
         for candidate in (name, str(name).replace("`", "")):
             if candidate in self.names:
@@ -207,27 +181,23 @@ class Fit:
     def for_term(self, term: int) -> Fit:
         """The same fit, with another coefficient under test."""
         view = copy.copy(self)
-        object.__setattr__(view, "term", term)
+        view.term = term
         return view
 
     def require_noise(self) -> None:
-        if self.exact:
+        if self.kernel.exact:
             raise DiDError(
-                f"The model fits {self.cells.names[-1]!r} exactly, so there is no residual "
+                f"The model fits {self.kernel.cells.names[-1]!r} exactly, so there is no residual "
                 "variation to base inference on. Check for a regressor that determines the outcome."
             )
 
     def require_least_squares(self, purpose: str) -> None:
         """Refuse GLS and random effects."""
-        if self.metric.kind != "wls":
-            option = "gls=" if self.metric.kind == "gls" else "effects='random'"
-            instead = "'ct', 'fp' or 'cr2'" if self.metric.kind == "gls" else "'cr2' or 'wild'"
+        if not self.least_squares:
+            gls = self.kernel.metric.kind == "gls"
+            option = "gls=" if gls else "effects='random'"
+            instead = "'ct', 'fp' or 'cr2'" if gls else "'cr2' or 'wild'"
             raise DiDError(
                 f"{purpose} is defined for least squares, not for a fit with {option}. "
                 f"Use {instead}, or fit again without it."
             )
-
-
-def _frozen(values: Floats) -> Floats:
-    values.flags.writeable = False
-    return values

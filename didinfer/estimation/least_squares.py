@@ -10,8 +10,8 @@ from didinfer.arrays import Floats, gram_root, qr_triangle
 from didinfer.cells.cells import Cells
 from didinfer.cells.sample import Sample
 from didinfer.errors import AbsorbedTreatment, listing
-from didinfer.estimation.fit import Fit
-from didinfer.estimation.metric import Metric
+from didinfer.estimation.effects.metric import Metric
+from didinfer.estimation.kernel import Kernel
 
 # Shares of a column's length. Inside cells we hold cross-products, which keep half the digits.
 _ABSORBED = 1e-9
@@ -61,7 +61,9 @@ def solve(cells: Cells, white: Floats) -> Solution:
         del kept[at]
 
 
-def least_squares(cells: Cells, metric: Metric, sample: Sample | None, again: bool = False) -> Fit:
+def least_squares(
+    cells: Cells, metric: Metric, sample: Sample | None, again: bool = False
+) -> Kernel:
     """Fit the cells under the metric. See `Metric.absorb` for `again`."""
     white = metric.absorb(cells.means, again)
     solution = solve(cells, white)
@@ -86,7 +88,7 @@ def least_squares(cells: Cells, metric: Metric, sample: Sample | None, again: bo
     ssr = float(solution.triangle[k, k] ** 2)
     noise = (1e-3 * solution.floor[-1]) ** 2 + 1e-13 * cells.within_squares[:, -1].sum()
     noise += (_ROUNDING * cells.offset[-1]) ** 2 * cells.index.weight.sum()
-    return Fit(
+    return Kernel(
         cells=cells,
         metric=metric,
         sample=sample,

@@ -12,10 +12,10 @@ from didinfer.cells.cells import Cells
 from didinfer.cells.effects import Effect
 from didinfer.cells.panel import Panel
 from didinfer.errors import DiDError, listing
-from didinfer.estimation.absorb import absorb
 from didinfer.estimation.contrasts import Contrasts
-from didinfer.estimation.layout import Layout
-from didinfer.estimation.metric import Metric
+from didinfer.estimation.effects.absorb import absorb
+from didinfer.estimation.effects.layout import Layout
+from didinfer.estimation.effects.metric import Metric
 
 _NO_VARIATION = 1e-18
 

@@ -11,9 +11,9 @@ import numpy as np
 from didinfer.arrays import Bools, Floats, Ints, constant_within, ratio
 from didinfer.cells.effects import Effect
 from didinfer.errors import ALWAYS_TREATED, DiDError, counted, listing
-from didinfer.estimation.absorb import absorb
-from didinfer.estimation.coarsening import Coarsening, cohort_effect
-from didinfer.estimation.counterfactual import net_of_control_effects
+from didinfer.estimation.effects.absorb import absorb
+from didinfer.estimation.effects.coarsening import Coarsening, cohort_effect
+from didinfer.estimation.effects.counterfactual import net_of_control_effects
 from didinfer.estimation.fit import Fit
 from didinfer.estimation.least_squares import solve
 
@@ -65,7 +65,7 @@ def _event_times(window: Window, earliest: int, latest: int) -> Ints:
 
 def _outcome_panel(fit: Fit, cohort: Ints, never: Bools, weight: Floats) -> Floats:
     """The outcome net of covariates, and of effects that differ between groups of clusters."""
-    cells, index = fit.cells, fit.cells.index
+    cells, index = fit.kernel.cells, fit.kernel.cells.index
     outcome = cells.means[:, -1]
     if covariates := [j for j in range(1, len(fit.names)) if j not in cells.design_terms]:
         # The two-way fit's covariates would take up any effect that changes over time.
@@ -109,7 +109,7 @@ def event_changes(fit: Fit, window: Window) -> Changes:
             f"{_INSTEAD}."
         )
     never, treated = np.abs(panel.treatment).sum(axis=1) == 0, np.flatnonzero(panel.treated)
-    always = int(fit.cells.always_treated.sum())
+    always = int(fit.kernel.cells.always_treated.sum())
     if never.sum() < 2 and always:
         raise DiDError(
             f"{_PURPOSE} needs two or more never-treated clusters, and there are "

@@ -11,13 +11,13 @@ from didinfer.cells.cells import Cells
 from didinfer.cells.panel import Panel
 from didinfer.cells.sample import Sample, require_rows
 from didinfer.errors import DiDError, check_choice
-from didinfer.estimation.absorb import fitted_effects
-from didinfer.estimation.coarsening import Coarsening
+from didinfer.estimation.binary import LINKS
+from didinfer.estimation.effects.absorb import fitted_effects
+from didinfer.estimation.effects.coarsening import Coarsening
+from didinfer.estimation.effects.metric import Metric
+from didinfer.estimation.first_step import FirstStep, first_step
 from didinfer.estimation.fit import Fit
-from didinfer.estimation.least_squares import least_squares
-from didinfer.estimation.metric import Metric
-from didinfer.estimators.binary import LINKS
-from didinfer.estimators.first_step import FirstStep, first_step
+from didinfer.estimation.regression import Regression
 from didinfer.estimators.gls import GLS, serial_metric
 from didinfer.estimators.random_effects import random_metric
 
@@ -37,11 +37,9 @@ class Estimator:
     def solve(self, cells: Cells, sample: Sample | None, reuse: Metric | None = None) -> Fit:
         """The final regression. `reuse` is a least-squares metric on the same cell index."""
         if self.effects == "random":
-            return least_squares(cells, random_metric(cells), sample)
-        fit = least_squares(cells, reuse or Metric(cells.index), sample, again=reuse is not None)
-        return (
-            fit if self.gls is None else least_squares(cells, serial_metric(self.gls, fit), sample)
-        )
+            return Regression(cells, random_metric(cells), sample)
+        fit = Regression(cells, reuse or Metric(cells.index), sample, again=reuse is not None)
+        return fit if self.gls is None else Regression(cells, serial_metric(self.gls, fit), sample)
 
 
 class Estimation:
@@ -71,7 +69,7 @@ class Estimation:
         if estimator.effects == "random":
             self.require_random_first_effect()
         self.fit = estimator.solve(final, sample)
-        self.notes += self.fit.metric.notes
+        self.notes += self.fit.kernel.metric.notes
 
     def require_random_first_effect(self) -> None:
         if self.collapse is not None and self.collapse.finer:
@@ -88,7 +86,7 @@ class Estimation:
         name = "random effects" if self.estimator.effects == "random" else "least squares"
         if gls is not None:
             name = "GLS, AR(1)" if gls.structure == "ar1" else "GLS, unrestricted"
-        return name + ", weighted" * (weighted and not self.estimator.first_step)
+        return f"{name}, weighted" if weighted and not self.estimator.first_step else name
 
     @property
     def coefficients(self) -> dict[str, float]:
@@ -102,12 +100,12 @@ class Estimation:
 
     @property
     def collinear(self) -> tuple[str, ...]:
-        return self.fit.collinear + (self.first.collinear if self.first else ())
+        return self.fit.kernel.collinear + (self.first.collinear if self.first else ())
 
     def row_residuals(self) -> Floats:
         """The outcome minus its fitted value for each of the sample's rows; NaN for singletons."""
         sample, cells = require_rows(self.sample, "resid"), self.cells
-        rest = self.fit.absorbed[:, -1]
+        rest = self.fit.kernel.absorbed[:, -1]
         if self.collapse is not None:
             rest = rest[self.collapse.slots.codes]
         if self.first is not None:

@@ -12,9 +12,9 @@ from didinfer import limits
 from didinfer.arrays import Bools, Floats, Ints, transposed
 from didinfer.cells.index import CellIndex
 from didinfer.errors import DiDError, check_choice, check_number, listing
+from didinfer.estimation.effects.layout import Batch, LocalDesign, orthonormal
+from didinfer.estimation.effects.metric import ALL, Metric
 from didinfer.estimation.fit import Fit
-from didinfer.estimation.layout import Batch, LocalDesign, orthonormal
-from didinfer.estimation.metric import ALL, Metric
 from didinfer.estimation.variance import nonnegative_line
 
 _LARGEST_RHO = 0.999
@@ -158,7 +158,7 @@ def _ar1(options: GLS, pilot: Fit, resid: Floats, observed: Bools) -> tuple[Floa
         if np.isnan(rho):
             raise DiDError("gls='ar1' needs clusters that are observed in consecutive periods.")
         if options.rho == "corrected":
-            rho = _corrected_rho(rho, pilot.cells.index, observed)
+            rho = _corrected_rho(rho, pilot.kernel.cells.index, observed)
         rho = float(np.clip(rho, -_LARGEST_RHO, _LARGEST_RHO))
     else:
         rho = float(options.rho)
@@ -166,7 +166,7 @@ def _ar1(options: GLS, pilot: Fit, resid: Floats, observed: Bools) -> tuple[Floa
 
 
 def _unrestricted(pilot: Fit, resid: Floats, observed: Bools) -> Floats:
-    (n_clusters, n_periods), index = observed.shape, pilot.cells.index
+    (n_clusters, n_periods), index = observed.shape, pilot.kernel.cells.index
     if not observed.all():
         raise DiDError(
             "gls='unrestricted' needs every cluster in every period, but some are missing for "
@@ -174,7 +174,7 @@ def _unrestricted(pilot: Fit, resid: Floats, observed: Bools) -> Floats:
         )
     values, vectors = np.linalg.eigh(resid.T @ resid)
     null = values < 1e-10 * values[-1]
-    own = int(pilot.metric.own_ranks.max())
+    own = int(pilot.kernel.metric.own_ranks.max())
     if n_clusters <= n_periods + len(pilot.names) or null.sum() > own:
         raise DiDError(
             f"Too few clusters for an unrestricted covariance: {n_clusters} clusters and "
@@ -189,7 +189,7 @@ def _unrestricted(pilot: Fit, resid: Floats, observed: Bools) -> Floats:
 def serial_metric(options: GLS, pilot: Fit) -> SerialMetric:
     """Estimate the covariance from the residuals of a least-squares fit to the same cells."""
     pilot.require_noise()
-    index, observed = pilot.cells.index, pilot.panel.observed
+    index, observed = pilot.kernel.cells.index, pilot.panel.observed
     limits.check_limit(
         "Clusters times periods squared",
         observed.size * observed.shape[1],

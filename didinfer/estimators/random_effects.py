@@ -11,10 +11,10 @@ from didinfer.cells.cells import Cells
 from didinfer.cells.effects import Effect, effect_matrix
 from didinfer.cells.index import CellIndex
 from didinfer.errors import DiDError
+from didinfer.estimation.effects.layout import Batch
+from didinfer.estimation.effects.metric import ALL, Metric
 from didinfer.estimation.fit import Fit
-from didinfer.estimation.layout import Batch
-from didinfer.estimation.least_squares import least_squares
-from didinfer.estimation.metric import ALL, Metric
+from didinfer.estimation.regression import Regression
 
 
 class RandomMetric(Metric):
@@ -59,7 +59,7 @@ def random_metric(cells: Cells) -> RandomMetric:
         "Use effects='fixed'.",
     )
     # Pooled least squares gives a well-scaled basis of the same model.
-    pooled = least_squares(cells, RandomMetric(index, 0.0), None)
+    pooled = Regression(cells, RandomMetric(index, 0.0), None)
     pooled.require_noise()
     cross, sums, mass = _cross_products(pooled, group)
     free = pooled.nobs - (len(cross) - 1)
@@ -95,13 +95,13 @@ def random_metric(cells: Cells) -> RandomMetric:
 
 def _cross_products(pooled: Fit, group: Effect) -> tuple[Floats, sparse.csr_array, Floats]:
     """For the effects, regressors and outcome: cross-products, sums by group, group weights."""
-    index = pooled.cells.index
-    fixed = effect_matrix(pooled.metric.effects, index.weight)
+    index = pooled.kernel.cells.index
+    fixed = effect_matrix(pooled.kernel.metric.effects, index.weight)
     weights = sparse.dia_array((index.weight[None], [0]), shape=(len(index),) * 2)
     fixed = fixed[:, independent_columns((fixed.T @ weights @ fixed).toarray())]
-    design = sparse.csr_array(sparse.hstack([fixed, sparse.csr_array(pooled.absorbed)]))
+    design = sparse.csr_array(sparse.hstack([fixed, sparse.csr_array(pooled.kernel.absorbed)]))
     cross = (design.T @ weights @ design).toarray()
-    if pooled.within is not None:
-        cross[fixed.shape[1] :, fixed.shape[1] :] += pooled.within.sum(axis=0)
+    if pooled.kernel.within is not None:
+        cross[fixed.shape[1] :, fixed.shape[1] :] += pooled.kernel.within.sum(axis=0)
     member = sparse.csr_array((index.weight, (group.codes, np.arange(len(index)))))
     return cross, member @ design, group_sum(group.codes, index.weight, group.levels)

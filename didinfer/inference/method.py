@@ -21,6 +21,18 @@ from didinfer.inference.picks import Seed, check_reps, check_seed
 from didinfer.inference.reference import PValues, Reference, StudentT
 
 REGISTRY: dict[str, type[InferenceMethod]] = {}
+BUILT_IN: dict[str, type[InferenceMethod]] = {}
+"""Our own methods. A user's method may take the name of one that is not reserved."""
+
+RESERVED = frozenset(
+    {
+        *("auto", "ct", "conley_taber", "fp", "ferman_pinto", "conservative1", "conservative2"),
+        *("mht", "parametric_bootstrap", "andrews", "collapse", "residual_collapse", "donald_lang"),
+        *("cr0", "cr1", "cr1s", "cr2", "cr2_aht", "aht", "cr3", "cluster", "ols", "hc1", "kiefer"),
+        *("conley", "wild", "block_bootstrap"),
+    }
+)
+"""The names of release 0.1.0. It never grows, so that no later release breaks a user's class."""
 
 
 @dataclass(frozen=True)
@@ -83,13 +95,15 @@ class InferenceMethod:
         if not isinstance(cls.name, str) or not cls.name.strip():
             raise DiDError(f"The name of {cls.__name__} must be non-empty text.")
         names = [canonical(name) for name in (cls.name, *as_list(vars(cls).get("aliases", ())))]
-        for name in names:
-            if name in REGISTRY and _is_built_in(REGISTRY[name]) and not _is_built_in(cls):
-                raise DiDError(f"{name!r} is the name of a built-in method. Choose another.")
-        for stale in [
-            key for key, old in REGISTRY.items() if canonical(old.name) == names[0] != key
-        ]:
-            del REGISTRY[stale]
+        if cls.__module__.startswith("didinfer."):
+            BUILT_IN.update(dict.fromkeys(names, cls))
+        elif taken := RESERVED.intersection(names):
+            raise DiDError(f"{min(taken)!r} is the name of a built-in method. Choose another.")
+        for alias, old in list(REGISTRY.items()):
+            if canonical(old.name) == names[0] != alias:
+                del REGISTRY[alias]
+                if alias in BUILT_IN:
+                    REGISTRY[alias] = BUILT_IN[alias]
         REGISTRY.update(dict.fromkeys(names, cls))
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Any:
@@ -158,8 +172,12 @@ def canonical(name: str) -> str:
     return name.strip().casefold().replace("-", "_")
 
 
-def _is_built_in(cls: type) -> bool:
-    return cls.__module__.startswith("didinfer.")
+def name_notes(method: InferenceMethod) -> list[str]:
+    """Say so if a user's method has the name of one of ours."""
+    ours = BUILT_IN.get(canonical(method.name))
+    if ours is None or type(method) is ours:
+        return []
+    return [f"This is your own {method.name!r}, not the built-in method, which auto still uses."]
 
 
 def make_dataclass(cls: type) -> None:
@@ -222,4 +240,4 @@ def build_reference(method: InferenceMethod, fit: Fit) -> Reference:
 
 def caveats(method: InferenceMethod, fit: Fit) -> list[str]:
     """Every reason not to trust the method on this fit."""
-    return [text for text in (method.caveat(fit), fit.metric.caveat) if text]
+    return [text for text in (method.caveat(fit), fit.caveat) if text]

@@ -1,6 +1,6 @@
 """What `infer` accepts, in families.
 
-`auto` chooses among them. `failures`, `scale` and `spatial` hold what several families share.
+`auto` chooses among them. The other files here hold what several families share.
 Importing a method registers it, and the order here is the order of the tables.
 """
 
@@ -14,8 +14,13 @@ for _module in (
     "correlated.mht",
     "correlated.parametric_bootstrap",
     "aggregation.collapse",
+    "aggregation.residual_collapse",
+    "aggregation.donald_lang",
     "correlated.andrews",
     "sandwich.clustered",
+    "sandwich.unclustered",
+    "sandwich.kiefer",
+    "sandwich.conley",
     "sandwich.cr2",
     "resampling.wild",
     "resampling.block_bootstrap",

@@ -6,7 +6,6 @@ import numpy as np
 from scipy import linalg
 
 from didinfer.arrays import Floats, ratio
-from didinfer.cells.effects import effects_rank
 from didinfer.errors import counted
 from didinfer.estimation.fit import Fit
 
@@ -28,7 +27,7 @@ def few_informative(fit: Fit, least: int, consequence: str, weigh: bool = True) 
 
     With `weigh`, a few clusters that outweigh the rest count as few.
     """
-    changing = fit.cells.changes(fit.term)
+    changing = fit.changing
     count = int(changing.sum())
     if fit.term:
         few = f"{fit.names[fit.term]} changes in only {counted(count, 'cluster')}: {consequence}"
@@ -81,11 +80,10 @@ def _levels_leak(fit: Fit) -> str | None:
 
 def small_groups(fit: Fit) -> str | None:
     """Effects such as region^year take much of the controls' residuals where regions are small."""
-    groups = fit.cells.index.comparison_groups
-    count = effects_rank(groups)
+    groups, count = fit.panel.groups, fit.panel.n_groups
     if count == 1:
         return None
-    treated = fit.cells.treated
+    treated = fit.panel.treated
     beside = min(np.bincount(g.codes, ~treated)[g.codes[treated]].mean() for g in groups)
     if min(beside, fit.n_controls / count) >= 10:
         return None
@@ -167,14 +165,3 @@ def few_controls_for_draws(fit: Fit, sequel: str = "Use the default variant.") -
 def from_controls(fit: Fit) -> str | None:
     """What defeats every method that builds its reference from the controls alone."""
     return covariates_overlap(fit) or small_groups(fit)
-
-
-def rows_within_clusters(fit: Fit) -> str | None:
-    """Taking rows as independent is safe only when each cluster is one difference."""
-    index = fit.cells.index
-    if index.cluster_sum(index.count).max() <= (2 if index.nested else 1):
-        return None
-    return (
-        "Correlation within clusters is ignored, so the test rejects far too often when errors "
-        "persist over time. Use 'cr2', 'ct' or 'fp'."
-    )

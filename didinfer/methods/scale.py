@@ -65,9 +65,11 @@ def require_sizes(fit: Fit, method: str, instead: str) -> None:
 
 
 def size_notes(fit: Fit) -> list[str]:
-    if fit.cells.index.size_source == "weights":
+    if fit.panel.size_source == "weights":
         return ["The weights serve as the cell sizes."]
-    return ["No sizes are known, so every cluster has the same scale."] * (fit.panel.size is None)
+    if fit.panel.size is None:
+        return ["No sizes are known, so every cluster has the same scale."]
+    return []
 
 
 def _no_spread() -> DiDError:

@@ -47,7 +47,7 @@ def degrees(value: float | None) -> Numeral:
 def probability(value: float | None, stars: bool = False) -> Numeral:
     if value is None or math.isnan(value):
         return Numeral("")
-    marks = "*" * sum(value <= level for level in (0.1, 0.05, 0.01)) * stars
+    marks = "*" * sum(value <= level for level in (0.1, 0.05, 0.01)) if stars else ""
     return Numeral(("<0.001" if value < 0.0005 else f"{value:.3f}") + marks)
 
 

@@ -147,10 +147,10 @@ def event_study(ax: Axes | None, frame: pd.DataFrame, level: str, outcome: str) 
     estimate, lower, upper, band_lower, band_upper = (
         frame[name].clip(low, high) for name in columns
     )
-    open_ended = ", unbounded" * bool(np.isinf(frame["band_upper"]).any())
+    open_ended = ", unbounded" if np.isinf(frame["band_upper"]).any() else ""
     label = f"{level} uniform band{open_ended}"
     ax.bar(frame.index, band_upper - band_lower, 0.45, band_lower, color="0.85", label=label)
-    label = f"{level} pointwise{', unbounded' * bool(np.isinf(frame['upper']).any())}"
+    label = f"{level} pointwise{', unbounded' if np.isinf(frame['upper']).any() else ''}"
     ax.vlines(frame.index, lower, upper, color="0", linewidth=1.2, label=label)
     ax.plot(frame.index, estimate, "o", color="0", markersize=4.5, label="Estimate")
     ax.plot(-1, 0, "o", color="0", markerfacecolor="white", markersize=4.5)

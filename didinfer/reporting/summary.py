@@ -30,7 +30,7 @@ class Table:
         def cell(text: str, align: str) -> str:
             return textwrap.fill(clean(text), wrap) if wrap and align == "p" else clean(text)
 
-        headers = self.headers or [""] * len(self.align) * (style == "pipe")
+        headers = self.headers or ([""] * len(self.align) if style == "pipe" else [])
         return tabulate(
             [[cell(text, align) for text, align in zip(row, self.align)] for row in self.rows],
             [clean(text) for text in headers],

@@ -13,9 +13,9 @@ from didinfer.estimation.fit import Fit
 from didinfer.inference.method import InferenceMethod
 from didinfer.reporting import numerals, plots
 from didinfer.reporting.summary import Footnotes, Summary, Table
-from didinfer.results.context import Context, warning_line
-from didinfer.results.displayed import Displayed
 from didinfer.results.inference import Hypothesis, InferenceResult, run_method
+from didinfer.results.shared.context import Context, warning_line
+from didinfer.results.shared.displayed import Displayed
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

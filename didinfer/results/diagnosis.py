@@ -16,8 +16,8 @@ from didinfer.inference.registry import get_method
 from didinfer.methods.auto import choose
 from didinfer.reporting import numerals, plots
 from didinfer.reporting.summary import Summary, Table
-from didinfer.results.context import Context, warning_line
-from didinfer.results.displayed import Displayed
+from didinfer.results.shared.context import Context, warning_line
+from didinfer.results.shared.displayed import Displayed
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -175,8 +175,8 @@ def _recommend(
     except DiDError as error:
         return None, f"none. {error}"
     shocked = groups is not None and shocks is not None and shocks <= alpha
-    if shocked and fit.cluster_data([str(groups)])[fit.cells.treated].duplicated().any():
-        pooled = fit.panel.size is not None and fit.metric.kind == "wls"
+    if shocked and fit.cluster_data([str(groups)])[fit.changing].duplicated().any():
+        pooled = fit.panel.size is not None and fit.least_squares
         name = "conservative2" if pooled else "conservative1"
         reason = (
             f"clusters in one {groups} share shocks, and so may the treated. Better still, fit "
@@ -199,6 +199,8 @@ def diagnose(
         fit.cluster_data([groups])  # A bad column is an error, not a skipped check.
     found, skipped = run_checks(fit, groups, alpha, reps, seed)
     method, text = _recommend(fit, alpha, groups, found.get("shared_shocks"))
-    leverage = pd.Series(fit.leverage.copy(), index=fit.cells.index.clusters, name="leverage")
+    leverage = pd.Series(
+        fit.leverage.copy(), index=fit.kernel.cells.index.clusters, name="leverage"
+    )
     variance = found.pop("variance", None)
     return Diagnosis(method, text, leverage, skipped, alpha, context, variance, **found)

@@ -12,7 +12,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from didinfer import storage
 from didinfer.arrays import Floats
 from didinfer.audit.laws import placebo_laws
 from didinfer.audit.trials import run_trials
@@ -30,13 +29,13 @@ from didinfer.inference.registry import get_method, with_shared_options
 from didinfer.reporting.summary import Summary
 from didinfer.results import model_summary
 from didinfer.results.comparison import Comparison, compare
-from didinfer.results.context import Context
 from didinfer.results.diagnosis import Diagnosis, diagnose
-from didinfer.results.displayed import Displayed
 from didinfer.results.event_study import EventStudy
 from didinfer.results.inference import Hypothesis, InferenceResult, run_method
-from didinfer.results.maketables import Tabled
 from didinfer.results.placebo import Placebo, describe_laws, effect_grid
+from didinfer.results.shared.context import Context
+from didinfer.results.shared.displayed import Displayed
+from didinfer.results.shared.maketables import Tabled
 from didinfer.results.unit_effects import UnitEffects
 from didinfer.results.wald import WaldTest
 from didinfer.studies.cluster_effects import cluster_effects
@@ -69,15 +68,6 @@ class DiDResults(Displayed, Tabled):
     _dropped: Mapping[str, int]
     _notes: tuple[str, ...]
     _warnings: tuple[str, ...]
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        rest = {
-            "formula": self.formula,
-            "dropped": dict(self._dropped),
-            "notes": self._notes,
-            "warnings": self._warnings,
-        }
-        return storage.restore, (storage.VERSION, storage.plain_state(self._estimation) | rest)
 
     @property
     def _fit(self) -> Fit:
@@ -210,11 +200,14 @@ class DiDResults(Displayed, Tabled):
         fit, hypothesis = self._fit, Hypothesis(null, alpha, alternative)
         notes: list[str] = []
         if methods is None:
-            methods = ["cluster", "cr2", "wild", "ct", "fp"]
-            methods += ["conservative1", "conservative2"] * (fit.n_treated > 1)
+            usual: list[Method] = ["cluster", "cr2", "wild", "ct", "fp"]
+            methods = usual
+            if fit.n_treated > 1:
+                usual += ["conservative1", "conservative2"]
             with contextlib.suppress(DiDError):
                 chosen, notes = get_method("auto").delegate(fit, alpha)
-                methods += [chosen.name] * (chosen.name not in methods)
+                if chosen.name not in usual:
+                    usual.append(chosen)
         return compare(
             with_shared_options(methods, options), fit, hypothesis, self._context, tuple(notes)
         )
@@ -283,14 +276,9 @@ class DiDResults(Displayed, Tabled):
         Hypothesis(alpha=alpha)
         check_reps(reps)
         if methods is None:
-            methods = [
-                "ols",
-                "cluster",
-                "cr2",
-                "ct",
-                *["fp"] * (self._fit.panel.size is not None),
-                "auto",
-            ]
+            methods = ["ols", "cluster", "cr2", "ct", "fp", "auto"]
+            if self._fit.panel.size is None:
+                methods.remove("fp")
         laws = placebo_laws(
             self._fit,
             self._estimation.estimator,

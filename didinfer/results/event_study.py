@@ -11,9 +11,9 @@ import pandas as pd
 
 from didinfer.reporting import numerals, plots
 from didinfer.reporting.summary import Summary, Table
-from didinfer.results.context import Context
-from didinfer.results.displayed import Displayed
 from didinfer.results.inference import Hypothesis, InferenceResult
+from didinfer.results.shared.context import Context
+from didinfer.results.shared.displayed import Displayed
 from didinfer.results.wald import WaldTest
 from didinfer.studies.event_bands import EventDraws
 

@@ -14,16 +14,16 @@ from scipy import stats
 
 from didinfer.arrays import Floats
 from didinfer.errors import DiDError, check_choice, check_number
+from didinfer.estimation.binary import LINKS
 from didinfer.estimation.fit import Fit
-from didinfer.estimators.binary import LINKS
-from didinfer.inference.method import InferenceMethod, build_reference, caveats
+from didinfer.inference.method import InferenceMethod, build_reference, caveats, name_notes
 from didinfer.inference.reference import ALTERNATIVES, Interval, Reference, StudentT
 from didinfer.inference.registry import changed_options
 from didinfer.reporting import numerals, plots
 from didinfer.reporting.summary import Summary, Table
-from didinfer.results.context import Context, warning_line
-from didinfer.results.displayed import Displayed
-from didinfer.results.maketables import Tabled
+from didinfer.results.shared.context import Context, warning_line
+from didinfer.results.shared.displayed import Displayed
+from didinfer.results.shared.maketables import Tabled
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -135,18 +135,20 @@ class InferenceResult(Displayed, Tabled):
         lower, upper, gaps = self._interval
         if math.isnan(lower):
             return ("Every value is rejected, so the interval is empty.",)
-        notes = [
-            "Some values inside the interval are rejected; it is the hull of the others."
-        ] * gaps
+        notes = []
+        if gaps:
+            notes.append(
+                "Some values inside the interval are rejected; it is the hull of the others."
+            )
         ends = {"two-sided": (lower, upper), "greater": (lower,), "less": (upper,)}
         if any(map(math.isinf, ends[self.alternative])):
             smallest = self._reference.smallest_pvalue(self.alternative)
             advice = self._reference.advice(self.alpha, self.alternative)
             notes.append(
                 f"The interval is unbounded: the smallest attainable p-value is {smallest:.3g}."
-                + f" A test at level {self.alpha:g} needs {advice}."
-                * bool(advice and smallest > self.alpha)
             )
+            if advice and smallest > self.alpha:
+                notes[-1] += f" A test at level {self.alpha:g} needs {advice}."
         return tuple(notes)
 
     @property
@@ -185,7 +187,7 @@ class InferenceResult(Displayed, Tabled):
         return self.to_frame().assign(lower=lower, upper=upper).set_axis([self.term])
 
     def _method_label(self) -> str:
-        return self.method + " (unreliable here)" * bool(self.warnings)
+        return f"{self.method} (unreliable here)" if self.warnings else self.method
 
     def _table(self, digits: int | None, baseline: float | None) -> Table:
         decimals = numerals.decimals_for([self.estimate, self.std_error], digits)
@@ -262,6 +264,7 @@ def run_method(
     with context.explaining():
         chosen, remarks = method.delegate(fit, hypothesis.alpha)
         reference = build_reference(chosen, fit)
+    remarks = [*remarks, *name_notes(chosen)]
     if options := changed_options(chosen):
         remarks = [*remarks, f"Options: {', '.join(options)}."]
     warnings = tuple(caveats(chosen, fit))

@@ -21,8 +21,8 @@ from didinfer.inference.reference import StudentT
 from didinfer.methods.sandwich.cr2 import CR2
 from didinfer.reporting import numerals, plots
 from didinfer.reporting.summary import Summary, Table
-from didinfer.results.context import Context, time_label, warning_line
 from didinfer.results.inference import Hypothesis, run_method
+from didinfer.results.shared.context import Context, time_label, warning_line
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -81,7 +81,7 @@ def design_table(design: Design, estimation: Estimation, nobs: int) -> Table:
         controls += f", of which {len(design.always_treated):,} always treated"
     fitted = ", ".join(
         f"{name.replace('_', ' ')} {value:.3g}"
-        for name, value in estimation.fit.metric.parameters.items()
+        for name, value in estimation.fit.kernel.metric.parameters.items()
     )
     rows = [
         ["Outcome", design.outcome],
@@ -115,7 +115,7 @@ def covariate_frame(estimation: Estimation, alpha: float) -> pd.DataFrame:
     fit, method = estimation.fit, CR2()
     frame = pd.Series(estimation.coefficients, name="estimate").iloc[1:].to_frame()
     frame = frame.reindex(columns=["estimate", "std_error", "df", "pvalue", "lower", "upper"])
-    if len(fit.names) > 1 and not fit.exact:
+    if len(fit.names) > 1 and not fit.kernel.exact:
         with contextlib.suppress(DiDError):
             found = method.covariance(fit)
             for term, name in enumerate(fit.names[1:], 1):

@@ -14,8 +14,8 @@ from didinfer.audit.trials import Trials
 from didinfer.errors import DiDError, check_choice, check_integer, check_number, counted
 from didinfer.reporting import numerals, plots
 from didinfer.reporting.summary import Footnotes, Summary, Table
-from didinfer.results.context import Context, warning_line
-from didinfer.results.displayed import Displayed
+from didinfer.results.shared.context import Context, warning_line
+from didinfer.results.shared.displayed import Displayed
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -42,14 +42,12 @@ def effect_grid(effect: Any) -> tuple[tuple[float, ...], float | None]:
 
 
 def describe_laws(laws: Laws, reps: int) -> str:
-    timing = (
-        "the real timing"
-        if laws.copied
-        else "one random date"
-        if laws.together
-        else "a random date each"
-    )
-    pool = f"{laws.cells.index.n_clusters:,} untreated clusters" + ", resampled" * laws.resample
+    timing = "one random date" if laws.together else "a random date each"
+    if laws.copied:
+        timing = "the real timing"
+    pool = f"{laws.cells.index.n_clusters:,} untreated clusters"
+    if laws.resample:
+        pool += ", resampled"
     text = f"{counted(reps, 'fake law')}, each on {laws.n_treated:,} of {pool}, with {timing}."
     if laws.n_treated == 1 and not laws.resample:
         distinct = laws.cells.index.n_clusters * len(laws.paths)
@@ -135,7 +133,7 @@ class Placebo(Displayed):
             if name == label
         ]
         notes += [f"Commonest failure: {reason}" for reason in reasons[:1]]
-        return notes + [f"Chose {', '.join(chosen)}."] * bool(chosen)
+        return [*notes, f"Chose {', '.join(chosen)}."] if chosen else notes
 
     def summary(self) -> Summary:
         frame, footnotes = self.to_frame(), Footnotes()

@@ -7,16 +7,16 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from didinfer.errors import DiDError, check_number
-from didinfer.estimators.binary import LINKS
+from didinfer.estimation.binary import LINKS
 from didinfer.inference.method import InferenceMethod
 from didinfer.inference.registry import with_shared_options
 from didinfer.reporting import numerals
 from didinfer.reporting.summary import Footnotes, Summary, Table
 from didinfer.results.comparison import Comparison, compare
-from didinfer.results.context import warning_line
 from didinfer.results.did import DiDResults, Methods
 from didinfer.results.inference import Hypothesis
 from didinfer.results.model_summary import STAGGERED, dropped_notes
+from didinfer.results.shared.context import warning_line
 
 
 def summary_table(
@@ -117,9 +117,11 @@ def summary_table(
     key = [f"Parentheses hold {numerals.coverage(alpha)} intervals."]
     if baseline is not None:
         key.append(f"Brackets give them as changes from a probability of {baseline:g}.")
-    key += ["Stars: p at or below 0.1 (*), 0.05 (**) and 0.01 (***)."] * bool(stars)
+    if stars:
+        key.append("Stars: p at or below 0.1 (*), 0.05 (**) and 0.01 (***).")
     lines = [*footnotes.lines, " ".join([*key, *common])]
-    lines += [STAGGERED] * any(design.timing == "staggered" for design in designs)
+    if any(design.timing == "staggered" for design in designs):
+        lines.append(STAGGERED)
     lines += [notes] if isinstance(notes, str) else map(str, notes)
     return Summary(
         caption or "", [Table(rows, "l" + "c" * len(fits), headers, breaks)], lines, latex_label

@@ -14,9 +14,9 @@ from didinfer.inference.constraints import read_constraints
 from didinfer.methods.correlated.mht import cluster_weights
 from didinfer.reporting import numerals, plots
 from didinfer.reporting.summary import Summary, Table
-from didinfer.results.context import Context, warning_line
-from didinfer.results.displayed import Displayed
 from didinfer.results.inference import Hypothesis, InferenceResult
+from didinfer.results.shared.context import Context, warning_line
+from didinfer.results.shared.displayed import Displayed
 from didinfer.results.wald import WaldTest
 from didinfer.studies.cluster_effects import ClusterEffects
 
@@ -45,9 +45,9 @@ class UnitEffects(Displayed):
         )
 
     def _result(self, weights: Floats, term: str, hypothesis: Hypothesis) -> InferenceResult:
-        warnings = self._effects.warnings + self._effects.joint_warnings * int(
-            np.count_nonzero(weights) > 1
-        )
+        warnings = self._effects.warnings
+        if np.count_nonzero(weights) > 1:
+            warnings += self._effects.joint_warnings
         reference = self._effects.combination(weights)
         return InferenceResult(
             self._effects.method, term, warnings, reference, hypothesis, self._context

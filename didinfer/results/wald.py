@@ -9,8 +9,8 @@ import pandas as pd
 from didinfer.inference.joint import JointTest
 from didinfer.reporting import numerals
 from didinfer.reporting.summary import Summary, Table
-from didinfer.results.context import Context, warning_line
-from didinfer.results.displayed import Displayed
+from didinfer.results.shared.context import Context, warning_line
+from didinfer.results.shared.displayed import Displayed
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -11,7 +11,7 @@ from didinfer import limits
 from didinfer.arrays import Floats
 from didinfer.errors import DiDError, as_list, check_choice, listing
 from didinfer.estimation.fit import Fit
-from didinfer.estimation.least_squares import least_squares
+from didinfer.estimation.regression import Regression
 from didinfer.inference.draws import Draws, rank_pvalue, summed_draws
 from didinfer.inference.joint import JointTest
 from didinfer.inference.picks import check_reps, integer_seed, resample_sums
@@ -61,7 +61,7 @@ def cluster_effects(
     """Interact the treatment with each treated cluster, and refit."""
     check_choice("method", method, (None, "ct", "fp"))
     check_reps(reps)
-    contrasts, cells = fit.contrasts, fit.cells
+    contrasts, cells = fit.contrasts, fit.kernel.cells
     contrasts.require_donors()
     labels, count = fit.panel.clusters[contrasts.treated], len(contrasts.treated)
     if method == "fp":
@@ -75,21 +75,22 @@ def cluster_effects(
     member = cells.index.cluster[:, None] == contrasts.treated
     names = tuple(f"{cells.names[0]} in {label}" for label in labels)
     interacted = interacted.with_means(slice(count), member * cells.means[:, :1])
-    refit = least_squares(
-        replace(interacted, names=names + cells.names[1:]), fit.metric, None, again=True
+    refit = Regression(
+        replace(interacted, names=names + cells.names[1:]), fit.kernel.metric, None, again=True
     )
     if refit.names[:count] != names:
         raise DiDError(
-            f"The effects absorb these, so they cannot be estimated: {listing(refit.collinear)}."
+            "The effects absorb these, so they cannot be estimated: "
+            f"{listing(refit.kernel.collinear)}."
         )
     refit.require_noise()
     errors = contrasts.by_kind(refit.resid)
     scale = control_scale(fit, errors) if method == "fp" else Scale(np.ones(errors.shape), [])
     tables, notes = scale.treated_draws(contrasts, errors), [*scale.notes, *contrasts.notes]
-    if refit.collinear:
-        notes.append(f"Dropped here as collinear: {listing(refit.collinear)}.")
+    if refit.kernel.collinear:
+        notes.append(f"Dropped here as collinear: {listing(refit.kernel.collinear)}.")
     sized = failures.stretched_scale(fit) if method == "fp" else failures.small_treated(fit)
-    warnings = tuple(filter(None, [failures.from_controls(fit), sized, fit.metric.caveat]))
+    warnings = tuple(filter(None, [failures.from_controls(fit), sized, fit.caveat]))
     joint = failures.few_controls_for_draws(fit, "This affects joint tests and combinations.")
     estimates = refit.coefficients[:count]
     return ClusterEffects(

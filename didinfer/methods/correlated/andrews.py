@@ -14,7 +14,7 @@ from didinfer.inference.draws import Draws
 from didinfer.inference.method import Ranked
 from didinfer.inference.reference import Reference
 from didinfer.methods import failures
-from didinfer.methods.aggregation.collapse import common_post, require_levels_only
+from didinfer.methods.two_periods import common_post, require_levels_only
 
 
 def _periods_needed(n_post: int, values: int) -> str:

@@ -3,17 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from didinfer.arrays import Floats
-from didinfer.errors import DiDError
-from didinfer.estimation.coarsening import Coarsening
 from didinfer.estimation.fit import Fit
-from didinfer.estimation.least_squares import least_squares
-from didinfer.estimation.metric import Metric
 from didinfer.inference.draws import Draws
 from didinfer.inference.method import InferenceMethod, Ranked
 from didinfer.inference.picks import ControlsNeeded
@@ -83,18 +79,10 @@ class Conservative1(Ranked, WorstCase):
 
 def size_weighted(fit: Fit) -> tuple[Fit, Floats]:
     """The cell panel fitted with each cluster's smallest size as its weight; and those sizes."""
-    panel, collapse = fit.panel, Coarsening.of(fit.cells.index)
+    panel = fit.panel
     assert panel.size is not None
     smallest = np.where(panel.observed, panel.size, np.inf).min(axis=1)
-    size = smallest[collapse.coarse.cluster]
-    cells = collapse.cells(fit.cells, [0], collapse.intercepts(fit.adjusted_outcome), size)
-    if fit.cells.own_terms:
-        raise DiDError(
-            "'conservative2' refits on the effects alone, so these must hold the treated clusters' "
-            "own. Absorb them after '|', or use 'conservative1'."
-        )
-    cells = replace(cells, index=replace(cells.index, size=size))
-    return least_squares(cells, Metric(cells.index), None, again=True), smallest
+    return fit.on_cell_means(smallest), smallest
 
 
 def pooled_spread(weighted: Fit, smallest: Floats, scale: Scale) -> Floats:

@@ -15,7 +15,6 @@ from statsmodels.stats.multitest import multipletests
 from didinfer import limits
 from didinfer.arrays import Floats
 from didinfer.errors import DiDError, check_choice, listing
-from didinfer.estimation.counterfactual import net_of_control_effects
 from didinfer.estimation.fit import Fit
 from didinfer.inference.draws import TIE, rank_needed, rank_pvalue
 from didinfer.inference.reference import Interval, Reference, symmetric_interval
@@ -87,8 +86,7 @@ class MultipleTesting(WorstCase):
         limits.check_limit(
             "The number of treated clusters", len(labels), limits.DENSE_SIDE, "Use method='cr2'."
         )
-        net = net_of_control_effects(fit.cells.index, fit.adjusted_outcome, fit.panel.treated)
-        errors = contrasts.by_kind(fit.cells.index.panel_mean(net))
+        errors = contrasts.by_kind(fit.control_resid)
         scale = control_scale(fit, errors)
         own, tables = (contrasts.kind, contrasts.treated), scale.treated_draws(contrasts, errors)
         share = contrasts.share

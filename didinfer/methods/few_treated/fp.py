@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from didinfer.arrays import Floats, Ints
-from didinfer.cells.effects import effects_rank
 from didinfer.errors import DiDError, check_choice
 from didinfer.estimation.fit import Fit
 from didinfer.inference.draws import RankTest, summed_draws
@@ -106,7 +105,7 @@ class _Bootstrap(RankTest):
         self._levels = contrasts.by_kind(fit.resid)
         self._slopes = contrasts.by_kind(fit.partial_treatment)
         # Each further set of period effects, as in region^year, takes its share of the residuals.
-        groups = effects_rank(fit.cells.index.comparison_groups)
+        groups = fit.panel.n_groups
         shrunk = max(fit.n_clusters - groups, 1) / (fit.n_clusters - 1)
         self._loadings = contrasts.loadings / np.sqrt(shrunk)
         self._model = scale_model(fit, method.variance_model)

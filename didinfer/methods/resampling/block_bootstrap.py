@@ -16,37 +16,8 @@ from didinfer.inference.method import Resampled
 from didinfer.inference.picks import IndependentPicks, how_drawn, integer_seed
 from didinfer.inference.reference import Reference
 from didinfer.methods import failures
-from didinfer.methods.sandwich.algebra.leverage import cluster_products
-from didinfer.methods.sandwich.clustered import unnested_terms
 
 _PIVOT = 1e-10
-
-
-def _cluster_grams(fit: Fit) -> Floats:
-    """Cross-products of [shared effects, other regressors, tested regressor, residual]."""
-    k, rank = len(fit.names), fit.metric.layout.rank
-    way_round = "Use method='wild'."
-    limits.check_limit(
-        "Regressors plus shared levels", k + rank, limits.BOOTSTRAP_COLUMNS, way_round
-    )
-    side = k + rank + 2
-    limits.check_limit(
-        "Clusters times columns squared", fit.n_clusters * side**2, limits.ENTRIES, way_round
-    )
-    grams = np.zeros((fit.n_clusters, side, side))
-    for products in cluster_products(fit):
-        clusters, columns = products.batch.clusters[:, None], products.columns
-        grams[clusters[:, :, None], columns[:, :, None], columns[:, None, :]] = products.gram
-        grams[clusters, columns, -1] = grams[clusters, -1, columns] = products.cross[:, :, -1]
-        grams[clusters[:, 0], -1, -1] = products.ssr
-    # Turn the regressors so that the last one's coefficient is the tested one, on a unit scale.
-    row = fit.to_coefficients[fit.term]
-    turned = np.linalg.qr(row[:, None], mode="complete")[0][:, ::-1]
-    change = np.zeros((side, side - 1))
-    change[k : k + rank, :rank] = np.eye(rank)
-    change[:k, rank:-1] = turned * np.sign(row @ turned[:, -1])
-    change[-1, -1] = 1 / np.sqrt(fit.ssr)
-    return change.T @ grams @ change
 
 
 def _eliminate(totals: Floats) -> tuple[Floats, Floats]:
@@ -103,7 +74,8 @@ class BlockBootstrap(Resampled):
         return map(counts, parts), picks.enumerated
 
     def reference(self, fit: Fit) -> Reference:
-        grams = _cluster_grams(fit)
+        products = fit.cross_products
+        grams = products.grams(fit.term)
         actual = self._refit(fit, grams, np.ones((fit.n_clusters, 1)))[1][0]
         batches, enumerated = self.count_batches(fit.n_clusters, grams[0].size)
         ratios = np.concatenate([np.divide(*self._refit(fit, grams, counts)) for counts in batches])
@@ -115,9 +87,9 @@ class BlockBootstrap(Resampled):
             notes.append(
                 f"The effect is not identified in {failed:,} resamples, which are left out."
             )
-        if fit.metric.kind != "wls":
+        if not fit.least_squares:
             notes.append("The fitted covariance is held fixed across resamples.")
-        error = actual * np.sqrt(fit.ssr) * np.linalg.norm(fit.to_coefficients[fit.term])
+        error = actual * np.sqrt(products.ssr) * np.linalg.norm(products.to_coefficients[fit.term])
         return Draws(
             fit.estimate,
             ratios[usable] * error,
@@ -128,16 +100,16 @@ class BlockBootstrap(Resampled):
 
     def _refit(self, fit: Fit, grams: Floats, counts: Floats) -> tuple[Floats, Floats]:
         """Each resample's change in the estimate, and its standard error or NaN."""
-        index, flat = fit.cells.index, grams.reshape(len(grams), -1)
+        products, flat = fit.cross_products, grams.reshape(len(grams), -1)
         pivots, (regressor, resid) = _eliminate((flat.T @ counts).reshape(*grams.shape[1:], -1))
         variation = np.where(pivots[-2] > _PIVOT, pivots[-2], np.nan)
-        rows = index.cluster_sum(index.count) @ counts
+        rows = products.rows @ counts
         if self.se == "ols":
-            free = rows - fit.metric.own_ranks @ counts - (pivots[:-1] > _PIVOT).sum(axis=0)
+            free = rows - products.own_terms @ counts - (pivots[:-1] > _PIVOT).sum(axis=0)
             squares = pivots[-1] * variation
         else:
             scores = flat @ (regressor[:, None] * resid).reshape(flat.shape[1], -1)
-            free = rows - unnested_terms(fit)
+            free = rows - products.unnested_terms
             squares = (counts * scores**2).sum(axis=0) * (rows - 1) * len(grams) / (len(grams) - 1)
         defined = (free > 0) & (pivots[-1] > _PIVOT) & (squares > 1e-18)
         return -resid[-2], np.sqrt(

@@ -17,8 +17,6 @@ from didinfer.inference.method import Resampled
 from didinfer.inference.picks import IndependentPicks, batch_sizes, how_drawn, integer_seed
 from didinfer.inference.reference import Reference, StudentT
 from didinfer.methods import failures
-from didinfer.methods.sandwich.algebra.leverage import cluster_products, design_inverse, spread_out
-from didinfer.methods.sandwich.clustered import cluster_factor
 
 _GOLDEN = (1 + 5**0.5) / 2
 _EQUALLY_LIKELY = {
@@ -35,16 +33,7 @@ class _Scores:
     """
 
     def __init__(self, fit: Fit, directions: Floats) -> None:
-        k, inverse = len(fit.names), design_inverse(fit)
-        parts = [
-            (
-                p.batch.clusters,
-                p.columns,
-                np.dstack([p.cross[:, :, :k] @ directions, p.cross[:, :, k]]),
-            )
-            for p in cluster_products(fit)
-        ]
-        stacked = spread_out(parts, fit.n_clusters, len(inverse))
+        inverse, stacked = fit.cross_products.inverse, fit.cross_products.scores(directions)
         self.shift, self.resid = stacked[:, :, :-1], stacked[:, :, -1]
         self.directions = directions
         self._refit = np.tensordot(self.shift, inverse, (1, 0)).transpose(1, 0, 2).copy()
@@ -108,8 +97,8 @@ class Wild(Resampled):
         return [f"{self.weights.capitalize()} weights, null {imposed}. {how}"]
 
     def reference(self, fit: Fit) -> Reference:
-        row = fit.to_coefficients[fit.term]
-        length, factor = float(np.linalg.norm(row)), cluster_factor(fit)
+        row = fit.cross_products.to_coefficients[fit.term]
+        length, factor = float(np.linalg.norm(row)), fit.cross_products.factor
         scores = _Scores(fit, row[:, None] / length)
         per_null = scores.shift[:, :, 0] / length * self.impose_null
         batches, enumerated = self.weight_batches(fit.n_clusters)
@@ -132,7 +121,7 @@ class Wild(Resampled):
         )
 
     def joint_test(self, fit: Fit, constraints: Floats, values: Floats) -> JointTest:
-        directions, triangle = np.linalg.qr((constraints @ fit.to_coefficients).T)
+        directions, triangle = np.linalg.qr((constraints @ fit.cross_products.to_coefficients).T)
         gap = np.linalg.solve(triangle.T, constraints @ fit.coefficients - values)
         scores = _Scores(fit, directions)
         own = scores.tested(scores.resid)
@@ -149,7 +138,7 @@ class Wild(Resampled):
                 )
             )
         walds = np.concatenate(draws)
-        statistic = wald / len(gap) / cluster_factor(fit)
+        statistic = wald / len(gap) / fit.cross_products.factor
         return JointTest(
             statistic, None, rank_pvalue(wald, walds), self._notes(len(walds), enumerated)
         )

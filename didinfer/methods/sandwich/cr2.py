@@ -11,13 +11,15 @@ from didinfer.arrays import Floats, transposed
 from didinfer.cells.rows import single_rows
 from didinfer.cells.sample import require_rows
 from didinfer.errors import check_choice
+from didinfer.estimation.effects.metric import Metric
 from didinfer.estimation.fit import Fit
+from didinfer.estimation.kernel import Kernel
 from didinfer.estimation.least_squares import least_squares
-from didinfer.estimation.metric import Metric
+from didinfer.estimation.products import design_inverse
 from didinfer.estimators.random_effects import RandomMetric
 from didinfer.inference.method import Covariance
 from didinfer.methods import failures
-from didinfer.methods.sandwich.algebra.leverage import adjust, design_inverse
+from didinfer.methods.sandwich.algebra.leverage import adjust
 from didinfer.methods.sandwich.algebra.satterthwaite import Moments
 from didinfer.methods.sandwich.algebra.working_model import (
     WAY_ROUND,
@@ -58,42 +60,44 @@ class CR2(Clustered):
             return super().consequence(fit)
         return "the standard error rests on very few residuals, so the test is erratic and weak."
 
-    def by_cluster(self, fit: Fit) -> Covariance:
-        least, notes = fit.metric.kind == "wls", []
+    def by_cluster(self, kernel: Kernel) -> Covariance:
+        least, notes = kernel.metric.kind == "wls", []
         fitted = self.working_model == "inverse_weights" or (
             self.working_model is None and not least
         )
-        correlation = intraclass_correlation(fit) if self.working_model == "exchangeable" else 0.0
+        correlation = (
+            intraclass_correlation(kernel) if self.working_model == "exchangeable" else 0.0
+        )
         if self.working_model == "exchangeable":
             notes.append(f"Working model: exchangeable, with a correlation of {correlation:.3f}.")
         elif fitted:
             notes.append(
                 f"Working model: {'inverse weights' if least else 'the fitted covariance'}."
             )
-        if least and fit.cells.index.weight_unit is None and not correlation:
-            scores, moments = _unweighted_cr2(fit)
+        if least and kernel.cells.index.weight_unit is None and not correlation:
+            scores, moments = _unweighted_cr2(kernel)
         else:
-            if fit.cells.deviation_sums and (fitted or not least):
-                fit = _on_rows(fit)
-            scores, moments = general_cr2(fit, fitted, correlation)
-        scores = scores @ fit.to_coefficients.T
+            if kernel.cells.deviation_sums and (fitted or not least):
+                kernel = _on_rows(kernel)
+            scores, moments = general_cr2(kernel, fitted, correlation)
+        scores = scores @ kernel.to_coefficients.T
         return Covariance(scores.T @ scores, moments, hotelling=True, notes=notes)
 
 
-def _unweighted_cr2(fit: Fit) -> tuple[Floats, Moments]:
-    m, k = fit.n_clusters, len(fit.names)
+def _unweighted_cr2(kernel: Kernel) -> tuple[Floats, Moments]:
+    m, k = kernel.n_clusters, len(kernel.names)
     scores, own, factors = np.zeros((m, k)), np.zeros((m, k, k)), []
-    for adjusted in adjust(fit, 0.5):
+    for adjusted in adjust(kernel, 0.5):
         clusters = adjusted.products.batch.clusters
         scores[clusters] = adjusted.scores
         own[clusters] = transposed(adjusted.coefficients) @ adjusted.left
         factors.append((clusters, adjusted.products.columns, adjusted.left))
-    return scores, Moments(own, factors, -design_inverse(fit), fit.to_coefficients)
+    return scores, Moments(own, factors, -design_inverse(kernel), kernel.to_coefficients)
 
 
-def _on_rows(fit: Fit) -> Fit:
+def _on_rows(kernel: Kernel) -> Kernel:
     """The same fit with a cell for each row: a covariance that follows the weights needs that."""
-    index = fit.cells.index
+    index = kernel.cells.index
     rows = index.cluster_sum(index.count)
     limits.check_limit(
         "The largest cluster's number of rows", rows.max(), limits.DENSE_SIDE, WAY_ROUND
@@ -101,7 +105,7 @@ def _on_rows(fit: Fit) -> Fit:
     limits.check_limit(
         "The clusters' squared sizes in all", (rows**2).sum(), limits.ENTRIES // 2, WAY_ROUND
     )
-    cells = single_rows(fit.cells, require_rows(fit.sample, "This working model"))[0]
-    if isinstance(fit.metric, RandomMetric):
-        return least_squares(cells, RandomMetric(cells.index, fit.metric.ratio), fit.sample)
-    return least_squares(cells, Metric(cells.index), fit.sample, again=True)
+    cells = single_rows(kernel.cells, require_rows(kernel.sample, "This working model"))[0]
+    if isinstance(kernel.metric, RandomMetric):
+        return least_squares(cells, RandomMetric(cells.index, kernel.metric.ratio), kernel.sample)
+    return least_squares(cells, Metric(cells.index), kernel.sample, again=True)

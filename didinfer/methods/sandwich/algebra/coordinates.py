@@ -9,16 +9,16 @@ from __future__ import annotations
 import numpy as np
 
 from didinfer.arrays import Floats, gram_root, qr_triangle, ratio, transposed
-from didinfer.estimation.fit import Fit
-from didinfer.estimation.layout import Batch
+from didinfer.estimation.effects.layout import Batch
+from didinfer.estimation.kernel import Kernel
 
 
-def cell_coordinates(fit: Fit, batch: Batch, columns: Floats) -> tuple[Floats, Floats]:
+def cell_coordinates(kernel: Kernel, batch: Batch, columns: Floats) -> tuple[Floats, Floats]:
     """``Z`` and ``W Z`` for row weights ``W``, from the batch's padded cell means `columns`.
 
     The first columns must be the regressors and the residual: only they vary inside cells.
     """
-    index, width = fit.cells.index, len(fit.basis)
+    index, width = kernel.cells.index, len(kernel.basis)
     count, weight, weight_sq = (
         v[batch.cells][..., None] for v in (index.count, index.weight, index.weight_sq)
     )
@@ -28,9 +28,11 @@ def cell_coordinates(fit: Fit, batch: Batch, columns: Floats) -> tuple[Floats, F
     def widen(block: Floats) -> Floats:
         return np.pad(block, ((0, 0), (0, 0), (0, columns.shape[2] - width)))
 
-    if fit.cells.deviation_sums:
+    if kernel.cells.deviation_sums:
         # A cell spans its constant and its centred weights; what is left is pooled by cluster.
-        unweighted, squared = (batch.pad(fit.cells.deviation_sums[p]) @ fit.basis for p in (0, 2))
+        unweighted, squared = (
+            batch.pad(kernel.cells.deviation_sums[p]) @ kernel.basis for p in (0, 2)
+        )
         spread = weight_sq - weight**2 / count
         spread = np.sqrt(spread * (spread > 1e-12 * weight_sq))
         on_constant = unweighted / root_count
@@ -39,15 +41,15 @@ def cell_coordinates(fit: Fit, batch: Batch, columns: Floats) -> tuple[Floats, F
         weighted.append(spread * columns + widen(on_weights[1]))
         explained = np.block([[on_constant, np.zeros(on_constant.shape)], list(on_weights)])
         zero, one, two = (
-            fit.basis.T @ fit.cells.within[p][batch.clusters] @ fit.basis for p in range(3)
+            kernel.basis.T @ kernel.cells.within[p][batch.clusters] @ kernel.basis for p in range(3)
         )
         rest = gram_root(
             np.block([[zero, one], [one, two]]), less=transposed(explained) @ explained
         )
         plain.append(widen(rest[..., :width]))
         weighted.append(widen(rest[..., width:]))
-    elif fit.within is not None:
-        rest = widen(gram_root(fit.within[batch.clusters]))
+    elif kernel.within is not None:
+        rest = widen(gram_root(kernel.within[batch.clusters]))
         plain.append(rest)
         weighted.append(rest)
     return np.concatenate(plain, axis=1), np.concatenate(weighted, axis=1)

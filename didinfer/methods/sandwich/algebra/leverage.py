@@ -1,4 +1,4 @@
-"""Each cluster's cross-products, and the leverage adjustments that need nothing else."""
+"""The leverage adjustments that need only each cluster's cross-products."""
 
 from __future__ import annotations
 
@@ -8,71 +8,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from didinfer import limits
-from didinfer.arrays import Floats, Ints, transposed
-from didinfer.estimation.fit import Fit
-from didinfer.estimation.layout import Batch, take_blocks
+from didinfer.arrays import Floats, transposed
+from didinfer.estimation.effects.layout import take_blocks
+from didinfer.estimation.kernel import Kernel
+from didinfer.estimation.products import Products, cluster_products, design_inverse
 
 NULL_EIGENVALUE = 1e-10
-
-
-def design_columns(fit: Fit, batch: Batch) -> Ints:
-    """Where a batch's regressors and shared levels lie in the design; the last place is idle."""
-    k, rank = len(fit.names), fit.metric.layout.rank
-    regressors = np.broadcast_to(np.arange(k), (len(batch.columns), k))
-    return np.hstack([regressors, k + np.where(batch.columns < 0, rank, batch.columns)])
-
-
-def design_inverse(fit: Fit) -> Floats:
-    """PT's ``M``. The regressors are orthonormal, and orthogonal to the effects."""
-    k, shared = len(fit.names), fit.metric.layout.inverse
-    inverse = np.eye(k + len(shared))
-    inverse[k:, k:] = shared
-    return inverse
-
-
-@dataclass(frozen=True)
-class Products:
-    """For a batch: `cross` is ``U' W [regressors, residual]``, where ``U`` is the local design."""
-
-    batch: Batch
-    columns: Ints
-    cross: Floats
-    ssr: Floats
-
-    @property
-    def gram(self) -> Floats:
-        """``U' W U``."""
-        k = self.cross.shape[2] - 1
-        gram = np.empty((len(self.cross), self.cross.shape[1], self.cross.shape[1]))
-        gram[:, :, :k] = self.cross[:, :, :k]
-        gram[:, :k, k:] = transposed(self.cross[:, k:, :k])
-        gram[:, k:, k:] = self.batch.gram
-        return gram
-
-
-def cluster_products(fit: Fit) -> Iterator[Products]:
-    for batch in fit.metric.layout.batches:
-        white = batch.pad(fit.white)
-        top = transposed(white) @ white
-        if fit.within is not None:
-            top += fit.within[batch.clusters]
-        cross = np.concatenate([top[:, :-1], transposed(batch.shared) @ white], axis=1)
-        yield Products(batch, design_columns(fit, batch), cross, top[:, -1, -1])
-
-
-def spread_out(parts: list[tuple[Ints, Ints, Floats]], n_clusters: int, width: int) -> Floats:
-    """Place local blocks, given as (clusters, columns, blocks), in the whole design."""
-    depth = parts[0][2].shape[2]
-    limits.check_limit(
-        "Clusters times effect levels",
-        n_clusters * width * depth,
-        limits.ENTRIES,
-        "Use method='cluster'.",
-    )
-    total = np.zeros((n_clusters, width, depth))
-    for clusters, columns, blocks in parts:
-        total[clusters[:, None], columns] = blocks
-    return total
 
 
 def inverse_power(shortfall: Floats, vectors: Floats, power: float) -> tuple[Floats, Floats]:
@@ -121,10 +62,10 @@ class Adjusted:
         return np.einsum("bpk,bp->bk", self.coefficients, self.products.cross[:, :, -1])
 
 
-def adjust(fit: Fit, power: float) -> Iterator[Adjusted]:
+def adjust(kernel: Kernel, power: float) -> Iterator[Adjusted]:
     """With ``M = L L'`` and ``K = L' U_i' W U_i L``, the adjustment is ``(I - K)^(+power)``."""
-    k, inverse = len(fit.names), design_inverse(fit)
-    for products in cluster_products(fit):
+    k, inverse = len(kernel.names), design_inverse(kernel)
+    for products in cluster_products(kernel):
         idle, gram = products.columns == len(inverse) - 1, products.gram
         identity = np.eye(gram.shape[1])
         root = np.linalg.cholesky(take_blocks(inverse, products.columns) + identity * idle[:, None])

@@ -8,7 +8,7 @@ import numpy as np
 
 from didinfer.arrays import Floats, Ints, transposed
 from didinfer.errors import DiDError
-from didinfer.methods.sandwich.algebra.leverage import spread_out
+from didinfer.estimation.products import spread_out
 
 
 @dataclass(frozen=True)

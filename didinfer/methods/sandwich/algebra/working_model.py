@@ -8,13 +8,12 @@ import numpy as np
 
 from didinfer import limits
 from didinfer.arrays import Floats, Ints, group_sum, transposed
-from didinfer.estimation.fit import Fit
-from didinfer.estimation.layout import Batch, LocalDesign, add_blocks, take_blocks
+from didinfer.estimation.effects.layout import Batch, LocalDesign, add_blocks, take_blocks
+from didinfer.estimation.kernel import Kernel
+from didinfer.estimation.products import design_columns, design_inverse
 from didinfer.methods.sandwich.algebra.coordinates import cell_coordinates, shortened
 from didinfer.methods.sandwich.algebra.leverage import (
     NULL_EIGENVALUE,
-    design_columns,
-    design_inverse,
     inverse_power,
 )
 from didinfer.methods.sandwich.algebra.satterthwaite import Moments
@@ -40,10 +39,10 @@ class _Block:
     working: Floats | None
 
 
-def intraclass_correlation(fit: Fit) -> float:
+def intraclass_correlation(kernel: Kernel) -> float:
     """Imbens and Kolesar's estimate from the residuals, kept within [0, 0.999]."""
-    index, cells, direction = fit.cells.index, fit.cells, fit.basis[:, -1]
-    mean = fit.absorbed[:, -1]
+    index, cells, direction = kernel.cells.index, kernel.cells, kernel.basis[:, -1]
+    mean = kernel.absorbed[:, -1]
     shift = cells.deviation_sums[0] @ direction if cells.deviation_sums else 0.0
     squares = (index.count * mean**2 + 2 * mean * shift).sum()
     if cells.within:
@@ -54,9 +53,9 @@ def intraclass_correlation(fit: Fit) -> float:
     return float(np.clip(covariance / (squares / rows.sum()), 0, 0.999))
 
 
-def _swept_matters(fit: Fit, fitted: bool, correlation: float) -> bool:
+def _swept_matters(kernel: Kernel, fitted: bool, correlation: float) -> bool:
     """The largest nested effect drops out when weights and working model leave its span alone."""
-    metric, index = fit.metric, fit.cells.index
+    metric, index = kernel.metric, kernel.cells.index
     if metric.swept is None or metric.swept not in metric.effects:
         return False
     rows, mass, mass_sq = (
@@ -66,18 +65,18 @@ def _swept_matters(fit: Fit, fitted: bool, correlation: float) -> bool:
     return fitted or correlation > 0 or bool((rows * mass_sq > mass**2 * (1 + 1e-12)).any())
 
 
-def _unwhitened(fit: Fit, name: str) -> Floats:
+def _unwhitened(kernel: Kernel, name: str) -> Floats:
     """The layout's `own` or `shared` columns, by cell and on the outcome's scale."""
-    batches = fit.metric.layout.batches
-    white = np.zeros((len(fit.white), max(getattr(batch, name).shape[2] for batch in batches)))
+    batches = kernel.metric.layout.batches
+    white = np.zeros((len(kernel.white), max(getattr(batch, name).shape[2] for batch in batches)))
     for batch in batches:
         block = getattr(batch, name)
         white[batch.cells[batch.real], : block.shape[2]] = block[batch.real]
-    return fit.metric.unwhiten(white)
+    return kernel.metric.unwhiten(white)
 
 
-def _blocks(fit: Fit, fitted: bool, correlation: float) -> list[_Block]:
-    metric, index, k = fit.metric, fit.cells.index, len(fit.names)
+def _blocks(kernel: Kernel, fitted: bool, correlation: float) -> list[_Block]:
+    metric, index, k = kernel.metric, kernel.cells.index, len(kernel.names)
     dense = fitted or metric.kind != "wls"
     if dense:
         longest = int(index.lengths.max())
@@ -90,8 +89,8 @@ def _blocks(fit: Fit, fitted: bool, correlation: float) -> list[_Block]:
             limits.ENTRIES // 2,
             WAY_ROUND,
         )
-    shared, own = _unwhitened(fit, "shared"), _unwhitened(fit, "own")
-    if metric.swept is not None and _swept_matters(fit, fitted, correlation):
+    shared, own = _unwhitened(kernel, "shared"), _unwhitened(kernel, "own")
+    if metric.swept is not None and _swept_matters(kernel, fitted, correlation):
         nested = int(metric.own_ranks.max())
         limits.check_limit(
             "The number of nested levels in a cluster", nested, limits.DENSE_SIDE // 2, WAY_ROUND
@@ -103,15 +102,15 @@ def _blocks(fit: Fit, fitted: bool, correlation: float) -> list[_Block]:
             WAY_ROUND,
         )
         own = np.hstack([own, LocalDesign(index, [metric.swept]).rows(np.arange(len(index)))])
-    columns = np.hstack([fit.absorbed, shared, own, np.ones((len(index), 1))])
+    columns = np.hstack([kernel.absorbed, shared, own, np.ones((len(index), 1))])
     at_design = np.r_[:k, k + 1 : k + 1 + shared.shape[1]]
     at_own = slice(k + 1 + shared.shape[1], -1)
     blocks = []
     for batch in metric.layout.batches:
-        plain, weighted = cell_coordinates(fit, batch, batch.pad(columns))
+        plain, weighted = cell_coordinates(kernel, batch, batch.pad(columns))
         working = None
         if dense:
-            efficient = _fitted_covariance(fit, batch, plain.shape[1])
+            efficient = _fitted_covariance(kernel, batch, plain.shape[1])
             weighted, working = np.linalg.solve(efficient, plain), efficient if fitted else None
         else:
             plain, weighted = shortened(plain, weighted)
@@ -123,7 +122,7 @@ def _blocks(fit: Fit, fitted: bool, correlation: float) -> list[_Block]:
         blocks.append(
             _Block(
                 batch.clusters,
-                design_columns(fit, batch),
+                design_columns(kernel, batch),
                 plain[..., at_design],
                 weighted[..., at_design],
                 plain[..., at_own],
@@ -135,16 +134,18 @@ def _blocks(fit: Fit, fitted: bool, correlation: float) -> list[_Block]:
     return blocks
 
 
-def _fitted_covariance(fit: Fit, batch: Batch, side: int) -> Floats:
+def _fitted_covariance(kernel: Kernel, batch: Batch, side: int) -> Floats:
     """The estimator's own covariance in cell coordinates; rows inside a cell are independent."""
-    root = np.where(batch.real, np.sqrt(fit.cells.index.count[batch.cells]), 1)
+    root = np.where(batch.real, np.sqrt(kernel.cells.index.count[batch.cells]), 1)
     covariance = np.tile(np.eye(side), (len(root), 1, 1))
     cells = slice(root.shape[1])
-    covariance[:, cells, cells] = fit.metric.covariance(batch) * root[:, :, None] * root[:, None, :]
+    covariance[:, cells, cells] = (
+        kernel.metric.covariance(batch) * root[:, :, None] * root[:, None, :]
+    )
     return covariance
 
 
-def general_cr2(fit: Fit, fitted: bool, correlation: float) -> tuple[Floats, Moments]:
+def general_cr2(kernel: Kernel, fitted: bool, correlation: float) -> tuple[Floats, Moments]:
     """Each cluster's adjusted scores, and the moments behind the degrees of freedom.
 
     The working model is the estimator's own covariance if `fitted`, and otherwise exchangeable
@@ -156,13 +157,17 @@ def general_cr2(fit: Fit, fitted: bool, correlation: float) -> tuple[Floats, Mom
     ``P Phi P' - U M Z' - Z M U' + U N U'``, where ``N = M U' W Phi W U M`` sums over all clusters.
     The nested effects stay in: leaving them out is right only for unweighted least squares.
     """
-    k, inverse, blocks = len(fit.names), design_inverse(fit), _blocks(fit, fitted, correlation)
+    k, inverse, blocks = (
+        len(kernel.names),
+        design_inverse(kernel),
+        _blocks(kernel, fitted, correlation),
+    )
     meat = np.zeros(inverse.shape)
     for block in blocks:
         spread = block.weighted if block.working is None else block.working @ block.weighted
         add_blocks(meat, block.columns, transposed(block.weighted) @ spread)
     sandwich = inverse @ meat @ inverse
-    scores, own, factors = np.zeros((fit.n_clusters, k)), np.zeros((fit.n_clusters, k, k)), []
+    scores, own, factors = np.zeros((kernel.n_clusters, k)), np.zeros((kernel.n_clusters, k, k)), []
     for block in blocks:
         design = block.design
         working = np.eye(design.shape[1]) if block.working is None else block.working
@@ -185,7 +190,7 @@ def general_cr2(fit: Fit, fitted: bool, correlation: float) -> tuple[Floats, Mom
     coupling = np.block([[sandwich, -inverse], [-inverse, np.zeros(inverse.shape)]])
     # Moments takes the estimator's variance to be of order one.
     unit = sandwich.diagonal()[:k].mean()
-    return scores, Moments(own / unit, factors, coupling / unit, fit.to_coefficients)
+    return scores, Moments(own / unit, factors, coupling / unit, kernel.to_coefficients)
 
 
 def _adjustment(covariance: Floats, working: Floats | None, vectors: Floats) -> Floats:

@@ -134,7 +134,7 @@ def test_the_autocorrelation_is_corrected_for_the_fixed_effects(effects):
     frame = simulate.panel(5, 6000, 10, rho=0.7).sample(frac=0.9, random_state=0)
     formula = f"y ~ treat | {effects} + period"
     corrected, naive = (
-        DiD.from_formula(formula, frame, gls=GLS(rho=how))._fit.metric.parameters["rho"]
+        DiD.from_formula(formula, frame, gls=GLS(rho=how))._fit.kernel.metric.parameters["rho"]
         for how in ("corrected", "naive")
     )
     assert naive < 0.55
@@ -162,7 +162,7 @@ def test_gls_by_size_weighs_large_clusters_more():
     results = DiD.from_formula(
         "y ~ treat | unit + period", frame, size="size", gls=GLS(rho=0.0, by_size=True)
     )
-    a, b = (results._fit.metric.parameters[name] for name in "AB")
+    a, b = (results._fit.kernel.metric.parameters[name] for name in "AB")
     weighted = DiD.from_formula(
         "y ~ treat | unit + period", frame.assign(w=1 / (a + b / frame["size"])), weights="w"
     )
@@ -209,7 +209,9 @@ def test_random_effects_equal_reml_in_statsmodels(rows, group):
     )
     results = fit(frame, f"y ~ d + x + z | {group} + year", effects="random", cluster="unit")
     assert_allclose(results.params, peer.params[["d", "x", "z"]], rtol=1e-5)
-    assert results._fit.metric.ratio == pytest.approx(peer.cov_re.iloc[0, 0] / peer.scale, rel=1e-4)
+    assert results._fit.kernel.metric.ratio == pytest.approx(
+        peer.cov_re.iloc[0, 0] / peer.scale, rel=1e-4
+    )
 
 
 @pytest.mark.parametrize("weights", [None, "w"])
@@ -223,7 +225,7 @@ def test_cr2_and_hausman_after_random_effects(rows, weights):
         results = fit(
             frame, f"y ~ {' + '.join(regressors)} | unit + year", effects="random", weights=weights
         )
-        covariance = np.diag(1 / w) + results._fit.metric.ratio * same
+        covariance = np.diag(1 / w) + results._fit.kernel.metric.ratio * same
         return results, Regression(frame, regressors, ["year"], covariance=covariance), covariance
 
     results, model, covariance = dense(["d", "x"])

@@ -9,8 +9,8 @@ import numpy as np
 from didinfer.arrays import Bools, Floats, Ints, compress, group_sum
 from didinfer.cells.effects import effects_rank
 from didinfer.cells.index import CellIndex
-from didinfer.estimation.absorb import absorb
-from didinfer.estimation.layout import Batch, Layout
+from didinfer.estimation.effects.absorb import absorb
+from didinfer.estimation.effects.layout import Batch, Layout
 
 ALL = slice(None)
 

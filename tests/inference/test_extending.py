@@ -1,6 +1,8 @@
 """Methods defined outside the package."""
 
+import re
 from dataclasses import dataclass, field
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -208,3 +210,34 @@ def test_a_method_can_give_its_own_joint_test():
 
     test = RESULTS.wald_test("d = 9, x = 0", "joint")
     assert (test.statistic, test.df_num, test.pvalue) == (9 - RESULTS.params["d"], 2, 0.25)
+
+
+def test_built_in_methods_use_only_the_documented_members_of_fit():
+    root = Path(__file__).parents[2]
+    page = (root / "docs" / "extending.md").read_text(encoding="utf-8")
+    documented = set(re.findall(r"`(\w+)", page))
+    used = {
+        name
+        for path in (root / "didinfer" / "methods").rglob("*.py")
+        if "sandwich" not in path.parts
+        for name in re.findall(r"\b(?:fit|panel|contrasts|products)\.(\w+)", path.read_text())
+    }
+    assert len(used) > 30
+    assert used - documented == set()
+    assert "kernel" not in used
+
+
+def test_the_outcome_by_cluster_and_period():
+    seen = []
+
+    class Peek(InferenceMethod):
+        name = "peek"
+
+        def reference(self, fit):
+            seen.append(fit.outcome)
+            return fit.resid[1:, 0]
+
+    frame = make(rows=(1, 3))
+    fit(frame).infer("peek")
+    np.testing.assert_allclose(seen[0], frame.groupby(["unit", "year"]).y.mean().unstack())
+    assert not seen[0].flags.writeable

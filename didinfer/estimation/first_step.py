@@ -11,10 +11,10 @@ from didinfer.cells.cells import Cells
 from didinfer.cells.panel import Panel
 from didinfer.cells.sample import Sample, require_rows
 from didinfer.errors import DiDError, counted, listing
-from didinfer.estimation.absorb import absorb
-from didinfer.estimation.coarsening import Coarsening
+from didinfer.estimation.binary import NotConverged, fit_binary
+from didinfer.estimation.effects.absorb import absorb
+from didinfer.estimation.effects.coarsening import Coarsening
 from didinfer.estimation.least_squares import solve
-from didinfer.estimators.binary import NotConverged, fit_binary
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from didinfer.cells.cells import Cells
 from didinfer.cells.effects import Effect, effects_rank
 from didinfer.cells.index import CellIndex
 from didinfer.errors import DiDError, listing
-from didinfer.estimation.absorb import fitted_effects
+from didinfer.estimation.effects.absorb import fitted_effects
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from didinfer.results.context import Context
+from didinfer.results.shared.context import Context
 
 _COLUMNS = {
     "estimate": "b",

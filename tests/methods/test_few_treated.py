@@ -347,7 +347,7 @@ def test_few_treated_methods_ask_for_what_they_lack():
     with pytest.raises(DiDError, match="time="):
         fit(frame, "y ~ d | unit").infer("ct")
     with pytest.raises(DiDError, match="varies inside periods of unit 0"):
-        fit(frame.assign(d=frame.d * (frame.x > 0))).infer("ct")
+        fit(frame.assign(d=frame.d * (frame.x > 0)).drop(columns="person")).infer("ct")
     with pytest.raises(DiDError, match="fixed effect for each unit"):
         fit(frame, "y ~ d | region + year", cluster="unit").infer("ct")
     with pytest.raises(DiDError, match="only the treatment"):

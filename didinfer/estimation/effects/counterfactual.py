@@ -8,7 +8,7 @@ from didinfer.arrays import Bools, Floats
 from didinfer.cells.effects import effects_rank
 from didinfer.cells.index import CellIndex
 from didinfer.errors import DiDError, listing
-from didinfer.estimation.absorb import absorb, fitted_effects
+from didinfer.estimation.effects.absorb import absorb, fitted_effects
 
 
 def net_of_control_effects(index: CellIndex, column: Floats, excluded: Bools) -> Floats:

@@ -1,0 +1,101 @@
+"""A solved regression on cells: the algebra that the sandwiches share."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from didinfer.arrays import Floats, frozen
+from didinfer.cells.cells import Cells
+from didinfer.cells.sample import Sample
+from didinfer.estimation.effects.metric import Metric
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Kernel:
+    """Internal. It works on orthonormal regressors, so the scales of columns never reach it.
+
+    Attributes
+    ----------
+    cells, metric, sample
+        The data, how they are weighed, and the rows behind them if those are in memory.
+    collinear, confounded
+        The regressors that were dropped, and those of them that the treatment helps to explain.
+    basis
+        Takes the cells' columns to the orthonormal regressors and the residual.
+    white
+        Those regressors and the residual by cell, whitened and net of the effects.
+    ssr, exact
+        The sum of squared residuals, and whether it is only rounding error.
+    """
+
+    cells: Cells
+    metric: Metric
+    sample: Sample | None
+    coefficients: Floats
+    collinear: tuple[str, ...]
+    confounded: tuple[str, ...]
+    basis: Floats
+    white: Floats
+    ssr: float
+    exact: bool
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self.cells.names[:-1]
+
+    @cached_property
+    def nobs(self) -> int:
+        return int(self.cells.index.count.sum())
+
+    @property
+    def n_clusters(self) -> int:
+        return self.cells.index.n_clusters
+
+    @property
+    def df_resid(self) -> int:
+        return self.nobs - len(self.names) - self.metric.rank
+
+    @property
+    def unnested_terms(self) -> int:
+        """Coefficients as fixest counts them: a constant, and no effect nested in the clusters."""
+        crossing = [e for e in self.metric.effects if e not in self.cells.index.nested]
+        return len(self.names) + 1 + sum(effect.n_columns - 1 for effect in crossing)
+
+    @property
+    def cluster_factor(self) -> float:
+        """The small-sample factor of reghdfe, fixest and pyfixest."""
+        m, n = self.n_clusters, self.nobs
+        return m / (m - 1) * (n - 1) / max(n - self.unnested_terms, 1)
+
+    @property
+    def to_coefficients(self) -> Floats:
+        """Takes coefficients on the orthonormal regressors to the user's."""
+        return self.basis[:-1, :-1]
+
+    @cached_property
+    def within(self) -> Floats | None:
+        """Each cluster's cross-product inside cells, in the orthonormal basis."""
+        return self.basis.T @ self.cells.within[1] @ self.basis if self.cells.within else None
+
+    @cached_property
+    def absorbed(self) -> Floats:
+        """The orthonormal regressors and the residual, as cell means on the outcome's scale."""
+        return self.metric.unwhiten(self.white)
+
+    @cached_property
+    def influence(self) -> Floats:
+        scores = self.cells.index.cluster_sum(self.white[:, :-1] * self.white[:, -1:])
+        if self.within is not None:
+            scores += self.within[:, :-1, -1]
+        return frozen(scores @ self.to_coefficients.T)
+
+    @cached_property
+    def leverage(self) -> Floats:
+        row = self.to_coefficients[0]
+        variation = self.cells.index.cluster_sum((self.white[:, :-1] @ row) ** 2)
+        if self.within is not None:
+            variation += self.within[:, :-1, :-1] @ row @ row
+        return frozen(np.asarray(variation / variation.sum()))

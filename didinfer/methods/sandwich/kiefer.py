@@ -1,0 +1,56 @@
+"""Kiefer (1980): one covariance of the periods, common to all clusters."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+
+from didinfer.arrays import Floats, constant_within, ratio
+from didinfer.errors import DiDError
+from didinfer.estimation.fit import Fit
+from didinfer.inference.method import Covariance, InferenceMethod
+from didinfer.methods import failures
+
+
+def _kiefer_df(fit: Fit, constraints: Floats) -> float:
+    slots = np.unique(fit.kernel.cells.index.whole.slot, return_inverse=True)[1]
+    for term in np.flatnonzero(constraints.any(axis=0)):
+        if fit.kernel.cells.within_squares[:, term].any() or not constant_within(
+            fit.kernel.cells.means[:, term], slots
+        ):
+            raise DiDError(
+                f"'kiefer' works on cluster-period means, and {fit.names[term]!r} varies inside "
+                "them. Use 'cr2'."
+            )
+    return fit.n_clusters - 1
+
+
+class Kiefer(InferenceMethod):
+    """One covariance of the periods for all clusters, estimated from the cell residuals."""
+
+    name = "kiefer"
+    assumption = "Many clusters with one covariance"
+
+    def covariance(self, fit: Fit) -> Covariance:
+        fit.require_least_squares("'kiefer'")
+        index = fit.kernel.cells.index.whole
+        seen, resid = (
+            (index.panel_weight > 0).astype(float),
+            index.panel_mean(fit.kernel.absorbed[:, -1]),
+        )
+        serial = ratio(resid.T @ resid, seen.T @ seen)
+        weights = (
+            index.panel_sum(index.weight[:, None] * fit.kernel.absorbed[:, :-1])
+            @ fit.kernel.to_coefficients.T
+        )
+        return Covariance(
+            np.tensordot(weights, serial @ weights, ((0, 1), (0, 1))), partial(_kiefer_df, fit)
+        )
+
+    def caveat(self, fit: Fit) -> str | None:
+        consequence = "the test rests on their errors being normal and like the controls'."
+        few = failures.few_informative(fit, failures.ADJUSTED_SANDWICH, consequence)
+        return (
+            few or failures.few_clusters(fit) or (None if fit.term else failures.small_treated(fit))
+        )

@@ -1,0 +1,42 @@
+"""What the methods that compare a before with an after have in common."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from didinfer.arrays import Bools, Floats
+from didinfer.errors import DiDError
+from didinfer.estimation.fit import Fit
+
+
+def common_post(fit: Fit, method: str, instead: str) -> tuple[Bools, Bools]:
+    """The periods in which the treated clusters are all on, and those in which they are all off."""
+    panel = fit.panel
+    if not panel.common_timing:
+        raise DiDError(
+            f"{method!r} needs one date for all treated clusters, but the timing is staggered. "
+            f"Use {instead}."
+        )
+    if panel.treated.all():
+        raise DiDError(f"{method!r} needs controls, and there are none. Use 'cr2'.")
+    return panel.on.sum(axis=0) > 0, (panel.observed & ~panel.on)[panel.treated].sum(axis=0) > 0
+
+
+def require_levels_only(fit: Fit, method: str) -> None:
+    """Averages over periods mean little once the effects have removed more than a level."""
+    fit.require_least_squares(repr(method))
+    if not fit.contrasts.removes_levels_only:
+        raise DiDError(
+            f"{method!r} needs each cluster's own effects to be a level alone, but these remove "
+            "trends or follow units that come and go. Use 'ct', 'fp' or 'cr2'."
+        )
+
+
+def side_means(fit: Fit, values: Floats, after: Bools, before: Bools) -> tuple[Floats, Floats]:
+    """Each cluster's weighted means after and before; NaN where it has no such period."""
+    means = []
+    for periods in (after, before):
+        weight = fit.panel.weight * periods
+        total = weight.sum(axis=1)
+        means.append((weight * values).sum(axis=1) / np.where(total > 0, total, np.nan))
+    return means[0], means[1]
