@@ -6,12 +6,14 @@ import sys
 from pathlib import Path
 
 import nbformat
+import pandas as pd
 import pytest
 from matplotlib import pyplot
 from nbclient import NotebookClient
 
 import didinfer
-from benchmarks import auto_grid, jobs
+from benchmarks import jobs
+from benchmarks.evidence import real, simulated
 from benchmarks.replication.__main__ import PARTS
 
 ROOT = Path(__file__).parents[1]
@@ -84,11 +86,13 @@ def test_a_small_replication_fills_the_pages_tables(part):
         assert "nan" not in table
 
 
-def test_a_cell_of_the_grid():
-    cell = {"treated": 2, "controls": 25, "sizes": "smallest", "errors": "skewed", "rho": 0.8}
-    row = auto_grid.run_cell(0, cell, 40)
-    assert row["auto"] == "fp"
-    assert row["size fp"] < row["power fp"]
+def test_the_evidence_fills_the_pages_tables():
+    page = (ROOT / "docs" / "evidence.md").read_text(encoding="utf-8")
+    for part in (real, simulated):
+        rows = pd.DataFrame(part.run(*part.tasks(20)[0], [0]))
+        for name, table in part.tables(rows).items():
+            assert f"<!-- {name} -->" in page
+            assert "nan" not in table
 
 
 def test_each_speed_job_agrees_with_its_peer():

@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
-from didinfer.arrays import Floats
+from didinfer.arrays import Bools, Floats
 from didinfer.audit.checks import copula_check, quantile_check, shared_shock_test
 from didinfer.errors import DiDError
 from didinfer.estimation.fit import Fit
@@ -18,6 +19,7 @@ from didinfer.estimators.gls import autocorrelation
 from didinfer.inference.method import InferenceMethod, build_reference
 from didinfer.methods.correlated.conservative import Conservative1, Conservative2, size_weighted
 from didinfer.methods.few_treated.ct import ConleyTaber
+from didinfer.methods.likeness import Likeness, likeness
 from didinfer.methods.sandwich.cr2 import CR2
 from didinfer.methods.scale import control_scale
 
@@ -55,6 +57,25 @@ def _variance(fit: Fit) -> VarianceFit:
     return VarianceFit(
         found["A"], found["B"], 1 / z[kind, donors], errors[kind, donors], 1 / treated
     )
+
+
+@dataclass(frozen=True)
+class Spread:
+    """Each cluster's `deviation` before the law, and the `factors` that give its 95% interval."""
+
+    deviation: pd.Series
+    treated: Bools
+    factors: Floats
+    likeness: Likeness
+
+
+def _spread(fit: Fit) -> Spread:
+    before, found = fit.volatility, likeness(fit)
+    if found is None:
+        raise DiDError(f"{before.problem or 'too few clusters vary before adoption'}.")
+    deviation = pd.Series(np.sqrt(before.variance), index=fit.panel.clusters, name="volatility")
+    factors = np.sqrt(before.effective_df / special.chdtri(before.effective_df, [0.025, 0.975]))
+    return Spread(deviation[before.known], fit.panel.treated[before.known], factors, found)
 
 
 def _copulas(fit: Fit, alpha: float, rng: np.random.Generator) -> pd.DataFrame:
@@ -111,6 +132,7 @@ def run_checks(
         "quantile_check": quantiles,
         "copula_check": lambda rng: _copulas(fit, alpha, rng),
         "shared_shocks": shocks,
+        "volatility": lambda _: _spread(fit),
     }
     for number, (name, check) in enumerate(checks.items()):
         try:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import zlib
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -11,7 +12,7 @@ import numpy as np
 from tqdm import tqdm
 
 from didinfer import limits
-from didinfer.arrays import Floats
+from didinfer.arrays import Floats, Ints
 from didinfer.audit.laws import Laws
 from didinfer.errors import DiDError
 from didinfer.inference.method import InferenceMethod, build_reference, caveats
@@ -23,12 +24,15 @@ _CHUNKS = 40
 class Trials:
     """`rejected` is laws by methods by effects, with NaN where a method was undefined.
 
-    `size` is the treated clusters' mean size in each law. The counters are keyed by method and by
-    the reason for a failure, the method delegated to, or the warning.
+    `size` is the treated clusters' mean size in each law, and `volatility` their deviation before
+    the law over the median cluster's. `law` is the same for laws that are identical. The counters
+    are keyed by method and by the reason for a failure, the method delegated to, or the warning.
     """
 
     rejected: Floats
     size: Floats
+    volatility: Floats
+    law: Ints
     failures: Counter[tuple[str, str]]
     choices: Counter[tuple[str, str]]
     warnings: Counter[tuple[str, str]]
@@ -47,7 +51,8 @@ def _run_chunk(
     alpha: float,
 ) -> Trials:
     rejected = np.full((len(numbers), len(methods), len(effects)), np.nan, dtype=np.float32)
-    found = Trials(rejected, np.full(len(numbers), np.nan), Counter(), Counter(), Counter())
+    size, volatility = np.full((2, len(numbers)), np.nan)
+    found = Trials(rejected, size, volatility, np.array(numbers), Counter(), Counter(), Counter())
     for row, number in enumerate(numbers):
         try:
             fit = laws.fit(number)
@@ -57,6 +62,11 @@ def _run_chunk(
             continue
         if fit.kernel.cells.index.size_source is not None:
             found.size[row] = fit.panel.cluster_size[fit.panel.treated].mean()  # type: ignore[index]
+        before, treated = fit.volatility, fit.panel.treated
+        if before.known[treated].any() and np.median(before.variance) > 0:
+            volatility[row] = np.sqrt(before.variance[treated].mean() / np.median(before.variance))
+        if not laws.resample:
+            found.law[row] = zlib.crc32(fit.panel.treatment.tobytes())
         for column, (label, method) in enumerate(methods.items()):
             try:
                 chosen = method.delegate(fit, alpha)[0]
@@ -102,6 +112,8 @@ def run_trials(
     return Trials(
         np.concatenate([part.rejected for part in parts]),
         np.concatenate([part.size for part in parts]),
+        np.concatenate([part.volatility for part in parts]),
+        np.concatenate([part.law for part in parts]),
         sum((part.failures for part in parts), Counter()),
         sum((part.choices for part in parts), Counter()),
         sum((part.warnings for part in parts), Counter()),

@@ -43,6 +43,7 @@ class Panel:
         self.weight = index.panel_weight
         self.observed = self.weight > 0
         self.size, self.size_source = index.panel_size, index.size_source
+        self.ordered = index.ordered
         self.weighted = index.weight_unit is not None
         self.clusters: pd.Index = index.clusters
         assert index.periods is not None

@@ -128,10 +128,12 @@ class Contrasts(ABC):
         size = self._panel.size
         if size is None:
             return None
-        squares = self._vectors**2
-        return ratio(
-            self._each(squares, ratio(np.ones(1), size)), squares.sum(axis=2)[:, self._pattern]
-        )
+        return ratio(self._each(self._vectors**2, ratio(np.ones(1), size)), self.squared_length)
+
+    @cached_property
+    def squared_length(self) -> Floats:
+        """Of each distinct unit contrast, on each cluster's periods."""
+        return np.asarray((self._vectors**2).sum(axis=2)[:, self._pattern])
 
     @property
     def interchangeable(self) -> bool:

@@ -20,6 +20,7 @@ from didinfer.estimation.contrasts import Contrasts
 from didinfer.estimation.effects.absorb import absorb
 from didinfer.estimation.kernel import Kernel
 from didinfer.estimation.products import CrossProducts
+from didinfer.estimation.volatility import Volatility
 
 
 class Fit(ABC):
@@ -82,6 +83,11 @@ class Fit(ABC):
     def contrasts(self) -> Contrasts:
         """Each treated cluster's contrast, and how the others stand in for it."""
 
+    @property
+    @abstractmethod
+    def volatility(self) -> Volatility:
+        """How much each cluster moves before any adoption."""
+
     @abstractmethod
     def on_cell_means(self, size: Floats | None = None) -> Fit:
         """The same model on one mean for each cluster and period, all of equal weight.
@@ -115,6 +121,13 @@ class Fit(ABC):
     def leverage(self) -> Floats:
         """Each cluster's share of the variation that identifies the treatment's effect."""
         return self.kernel.leverage
+
+    @property
+    def variance_share(self) -> Floats:
+        """Each cluster's share of the estimate's variance, were all rows equally noisy."""
+        index = self.kernel.cells.index
+        share = self.leverage * index.cluster_sum(index.weight) / index.cluster_sum(index.count)
+        return np.asarray(share / share.sum())
 
     @cached_property
     def cross_products(self) -> CrossProducts:

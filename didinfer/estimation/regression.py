@@ -20,6 +20,7 @@ from didinfer.estimation.first_step import first_step
 from didinfer.estimation.fit import Fit
 from didinfer.estimation.least_squares import least_squares
 from didinfer.estimation.regression_contrasts import RegressionContrasts
+from didinfer.estimation.volatility import Volatility, measure_volatility, untreated_periods
 
 
 class Regression(Fit):
@@ -90,6 +91,10 @@ class Regression(Fit):
     def contrasts(self) -> Contrasts:
         design = self.kernel.white[:, :-1] @ self._design_basis
         return RegressionContrasts(self._cells, self.panel, self.kernel.metric, design)
+
+    @cached_property
+    def volatility(self) -> Volatility:
+        return measure_volatility(self._cells, untreated_periods(self.panel), self.kernel.metric)
 
     def on_cell_means(self, size: Floats | None = None) -> Fit:
         if size is None:

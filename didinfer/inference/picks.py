@@ -35,6 +35,10 @@ def integer_seed(seed: Seed) -> int:
     return int(seed.integers(1 << 63) if isinstance(seed, np.random.Generator) else seed)
 
 
+def count_assignments(pool: int, positions: int, interchangeable: bool) -> int:
+    return (math.comb if interchangeable else math.perm)(pool, positions)
+
+
 def batch_sizes(total: int, entries_each: int) -> Iterator[int]:
     step = max(1, limits.BATCH_ENTRIES // entries_each)
     return (min(step, total - start) for start in range(0, total, step))
@@ -90,7 +94,7 @@ class DistinctPicks:
 
     @property
     def possibilities(self) -> int:
-        return (math.comb if self.interchangeable else math.perm)(self.pool, self.positions)
+        return count_assignments(self.pool, self.positions, self.interchangeable)
 
     @property
     def enumerated(self) -> bool:
@@ -200,8 +204,8 @@ class ControlsNeeded:
         def available(controls: int) -> int:
             if self.scheme == "tuples":
                 return int(controls**self.n_treated + 1)
-            count = math.comb if self.scheme == "sets" else math.perm
-            return count(controls + self.n_treated, self.n_treated)
+            pool = controls + self.n_treated
+            return count_assignments(pool, self.n_treated, self.scheme == "sets")
 
         low, high = 1, max(values, 2)
         while high - low > 1:

@@ -67,6 +67,10 @@ class Reference(ABC):
     def details(self, null: float, alternative: str) -> dict[str, Any]:
         return dict(self._details)
 
+    def details_at_level(self, null: float, alpha: float, alternative: str) -> dict[str, Any]:
+        """Further details, which depend on the level."""
+        return {}
+
     def remarks(self, null: float) -> list[str]:
         """The notes, with any that hold only at this null."""
         return list(self.notes)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import inspect
+import unicodedata
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -20,7 +21,8 @@ def available_methods() -> list[str]:
 
 
 def _letters(name: str) -> str:
-    return "".join(filter(str.isalnum, name.casefold().replace(" and ", "")))
+    plain = unicodedata.normalize("NFD", name.casefold().replace(" and ", ""))
+    return "".join(filter(str.isalnum, plain))
 
 
 def _class_of(method: Any) -> type[InferenceMethod]:

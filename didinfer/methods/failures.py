@@ -8,6 +8,7 @@ from scipy import linalg
 from didinfer.arrays import Floats, ratio
 from didinfer.errors import counted
 from didinfer.estimation.fit import Fit
+from didinfer.methods.likeness import likeness
 
 # Treated clusters below which a family fails.
 ADJUSTED_SANDWICH = 5
@@ -15,6 +16,8 @@ JACKKNIFE = 10
 PLAIN_SANDWICH = 15
 # Clusters in all, below which a T x T covariance or a resample of clusters fails.
 MANY_CLUSTERS = 30
+# The chance that like clusters are taken for noisier ones; for calmer ones, it is half that.
+_UNLIKE = 0.03
 
 
 def effective(shares: Floats) -> float:
@@ -40,13 +43,20 @@ def few_informative(fit: Fit, least: int, consequence: str, weigh: bool = True) 
         side, shown = "treated", f"in effect {number:.1f}, so unequal are the {count}"
     else:
         return None
-    instead = "Use 'ct' or 'fp'." if number < ADJUSTED_SANDWICH else "Use 'cr2'."
+    instead = "Use 'studentized', 'ct' or 'fp'." if number < ADJUSTED_SANDWICH else "Use 'cr2'."
     return f"Few {side} clusters ({shown}): {consequence} {instead}"
 
 
 def lacks_comparison(fit: Fit, least: int) -> bool:
     """Whether controls are few, and no staggered dates or unequal doses make up for them."""
     return fit.n_controls < least and effective(fit.leverage) < 2 * least
+
+
+def even_sides(fit: Fit) -> bool:
+    """Whether CR2 holds although a side has under five clusters, and no permutation does better."""
+    return 3 <= min(fit.n_treated, fit.n_controls) < ADJUSTED_SANDWICH and (
+        fit.n_controls <= fit.n_treated * (fit.n_treated + 1) / 2
+    )
 
 
 def covariates_overlap(fit: Fit) -> str | None:
@@ -118,6 +128,49 @@ def small_treated(fit: Fit) -> str | None:
     )
 
 
+def unlike_in_volatility(fit: Fit, net_of_size: bool = False) -> str | None:
+    """Methods that take clusters to be alike hold only on average over who is treated."""
+    found = likeness(fit, net_of_size)
+    if found is None or 0.8 < found.ratio < 1.25 or _UNLIKE < found.pvalue < 1 - _UNLIKE / 2:
+        return None
+    # The side with fewer clusters is the one whose noise matters.
+    too_often = (found.ratio > 1) == (fit.n_treated <= fit.n_controls)
+    consequence = "rejects too often" if too_often else "is needlessly weak"
+    return (
+        f"Before the law, the treated were {found.ratio:.2g} times as volatile as the median "
+        f"control{', net of size' if net_of_size and fit.panel.size is not None else ''}, so this "
+        f"test {consequence}. Use 'studentized'."
+    )
+
+
+def unlike_treated(fit: Fit) -> str | None:
+    return small_treated(fit) or unlike_in_volatility(fit)
+
+
+def most_volatile(fit: Fit) -> str | None:
+    """Pooling understates the noise of a lone treated cluster that stands out from nearly all."""
+    found = likeness(fit, net_of_size=True)
+    if found is None or effective(fit.contrasts.share) > 2.5 or found.ratio < 1.25:
+        return None
+    if found.rank > max(0.05, 1 / fit.n_clusters) or found.pvalue > 0.1:
+        return None
+    return (
+        f"Before the law, the treated were more volatile than nearly every control "
+        f"({found.ratio:.2g} times the median), so the test may reject up to twice too often. See "
+        "'variance_bound'."
+    )
+
+
+def beyond_bound(fit: Fit, bound: float) -> str | None:
+    found = likeness(fit, bound=bound)
+    if found is None or found.pooled_ratio < 1.1 * bound or found.pvalue > _UNLIKE:
+        return None
+    return (
+        f"Before the law, the treated were {found.pooled_ratio:.2g} times as volatile as the "
+        f"controls, which is above the bound of {bound:g}. Raise ratio=."
+    )
+
+
 def treated_decide_scale(fit: Fit, columns: Floats | None = None) -> str | None:
     """With the null imposed, a real effect passes for variance if the treated stand apart in size.
 
@@ -136,7 +189,7 @@ def treated_decide_scale(fit: Fit, columns: Floats | None = None) -> str | None:
         return None
     return (
         "The treated clusters stand apart in size, so they alone decide their fitted variance, "
-        "and the test takes a real effect for noise. Use 'ct', or variant='controls'."
+        "and the test takes a real effect for noise. Use 'studentized'."
     )
 
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from didinfer.arrays import Bools, Floats
@@ -40,3 +42,45 @@ def side_means(fit: Fit, values: Floats, after: Bools, before: Bools) -> tuple[F
         total = weight.sum(axis=1)
         means.append((weight * values).sum(axis=1) / np.where(total > 0, total, np.nan))
     return means[0], means[1]
+
+
+@dataclass(frozen=True)
+class Changes:
+    """Each cluster's post mean less its pre mean, net of covariates and shared effects.
+
+    The controls' are centred on zero, and have `df` degrees of freedom.
+    """
+
+    treated: Floats
+    controls: Floats
+    df: int
+    notes: list[str]
+
+    @property
+    def estimate(self) -> float:
+        return float(self.treated.mean())
+
+    @property
+    def control_variance(self) -> float:
+        return float(self.controls @ self.controls / self.df)
+
+
+def cluster_changes(fit: Fit, method: str) -> Changes:
+    """The fit's contrasts give the changes, so weights, trends and gaps are allowed for."""
+    instead = "'studentized' or 'cr2'"
+    common_post(fit, method, instead)
+    contrasts = fit.contrasts
+    doses = fit.panel.steps(repr(method), instead)[contrasts.treated]
+    if np.ptp(doses) > 1e-9 * doses.max():
+        raise DiDError(f"{method!r} needs the same dose in every treated cluster. Use {instead}.")
+    errors, kind = contrasts.by_kind(fit.resid), contrasts.kind_share.argmax()
+    donors = contrasts.donors[kind]
+    controls = errors[kind, donors]
+    own = fit.estimate + errors[contrasts.kind, contrasts.treated]
+    groups = fit.net_of_groups(errors[kind][:, None], np.ones(fit.n_clusters), donors)[1]
+    if len(controls) <= groups or np.ptp(controls) < 1e-9 * fit.rough_error:
+        raise DiDError(
+            f"{method!r} needs controls whose changes differ, and these do not. Use 'andrews'."
+        )
+    centre = controls.mean()
+    return Changes(own - centre, controls - centre, len(controls) - groups, list(contrasts.notes))

@@ -9,12 +9,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from didinfer.arrays import Floats
+from didinfer.arrays import Bools, Floats
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _GUIDE: dict[str, Any] = {"color": "0.45", "linewidth": 0.9, "linestyle": ":", "zorder": 0}
+
+
+# Okabe and Ito's colours, ordered so that neighbours differ in lightness too.
+_COLOURS = ("#000000", "#E69F00", "#0072B2", "#56B4E9", "#D55E00", "#CC79A7", "#009E73")
+_MARKERS = "os^Dv<>"
 
 
 def _text(label: object) -> str:
@@ -46,12 +51,18 @@ def _legend(ax: Axes, entries: int = 0) -> Axes:
 def _lines(ax: Axes, x: Any, series: Mapping[str, Floats]) -> None:
     styles = zip(
         itertools.cycle(["-", "--", "-.", ":"]),
-        itertools.cycle("os^Dv<>"),
+        itertools.cycle(_MARKERS),
         itertools.cycle(["0", "0.4"]),
     )
     for (label, values), (line, marker, grey) in zip(series.items(), styles):
         ax.plot(
-            x, values, linestyle=line, marker=marker, markersize=3.5, color=grey, label=_text(label)
+            x,
+            values,
+            linestyle=line,
+            marker=marker,
+            markersize=3.5,
+            color=grey,
+            label=_text(label),
         )
 
 
@@ -168,6 +179,45 @@ def rates(ax: Axes | None, table: pd.DataFrame, guide: float, xlabel: str, ylabe
     ax.axhline(guide, **_GUIDE)
     ax.set_ylim(bottom=0)
     return _legend(ax, min(5, table.shape[1]))
+
+
+def grouped_rates(
+    ax: Axes | None, table: pd.DataFrame, counts: Floats, guide: float, xlabel: str
+) -> Axes:
+    """Each column's rate in each group, side by side, with Wilson's 95% interval."""
+    ax = _axes(ax, xlabel, "Rejection rate, with 95% interval")
+    offsets = (np.arange(table.shape[1]) - (table.shape[1] - 1) / 2) * 0.7 / table.shape[1]
+    styles = zip(itertools.cycle(_MARKERS), itertools.cycle(_COLOURS))
+    for (name, column), offset, (marker, colour) in zip(table.items(), offsets, styles):
+        rate, pull = column.to_numpy(), 1.96**2 / counts
+        centre = (rate + pull / 2) / (1 + pull)
+        half = np.sqrt(pull * rate * (1 - rate) + pull**2 / 4) / (1 + pull)
+        bars = np.maximum([rate - centre + half, centre + half - rate], 0)
+        x = np.arange(len(rate)) + offset
+        ax.errorbar(x, rate, bars, fmt=marker, color=colour, elinewidth=1, label=_text(name))
+    ax.set_xticks(range(len(table)), [f"{v:,.0f}" if v >= 100 else f"{v:.2g}" for v in table.index])
+    ax.axhline(guide, **_GUIDE)
+    ax.set_ylim(bottom=-0.015 * ax.get_ylim()[1])
+    return _legend(ax, min(6, table.shape[1]))
+
+
+def volatility(ax: Axes | None, values: pd.Series, treated: Bools, factors: Floats) -> Axes:
+    """Clusters from the calmest to the most volatile. `factors` give each one's 95% interval."""
+    ax = _axes(ax, f"Clusters by rank ({values.index.name})", "Standard deviation before the law")
+    rank, level = values.rank(method="first").to_numpy(), values.to_numpy()
+    for member, label, style in (
+        (~treated, "Controls", {"fmt": "o", "color": _COLOURS[3], "markersize": 3.5}),
+        (treated, "Treated", {"fmt": "D", "color": _COLOURS[0], "markersize": 6}),
+    ):
+        bars = np.abs(np.outer(factors - 1, level[member]))
+        label += ", with 95% interval"
+        ax.errorbar(rank[member], level[member], bars, elinewidth=0.9, label=label, **style)  # type: ignore[arg-type]
+    for position in np.flatnonzero(treated) if treated.sum() <= 3 else ():
+        top = (rank[position], level[position] * factors[1])
+        ax.annotate(_text(values.index[position]), top, ha="center", va="bottom", fontsize="small")
+    ax.axhline(np.median(level[~treated]), label="Median control", **_GUIDE)
+    ax.set_yscale("log" if level.min() > 0 else "linear")
+    return _legend(ax)
 
 
 def variance_against_size(

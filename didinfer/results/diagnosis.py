@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from didinfer.audit.findings import VarianceFit, run_checks
-from didinfer.errors import DiDError, counted
+from didinfer.audit.findings import Spread, VarianceFit, run_checks
+from didinfer.errors import DiDError, check_choice, counted
 from didinfer.estimation.fit import Fit
-from didinfer.inference.method import caveats
+from didinfer.inference.method import BUILT_IN, caveats
 from didinfer.inference.registry import get_method
 from didinfer.methods.auto import choose
 from didinfer.reporting import numerals, plots
@@ -26,6 +26,7 @@ _TITLES = {
     "df": "Degrees of freedom",
     "smallest_pvalue": "Smallest p-value",
     "autocorrelations": "Autocorrelation",
+    "volatility": "Volatility",
     "variance": "Variance and size",
     "quantile_check": "Quantile check",
     "copula_check": "Copula check",
@@ -53,6 +54,8 @@ class Diagnosis(Displayed):
         The least that ``ct`` can give.
     autocorrelations : pandas.Series
         Of the cell residuals, at lags 1 to 3.
+    volatility : pandas.Series
+        Each cluster's standard deviation before any adoption.
     variance : dict
         The fitted ``A`` and ``B``.
     quantile_check, copula_check : pandas.DataFrame
@@ -67,6 +70,7 @@ class Diagnosis(Displayed):
     _alpha: float
     _context: Context
     _variance: VarianceFit | None = None
+    _spread: Spread | None = None
     df: float | None = None
     smallest_pvalue: float | None = None
     autocorrelations: pd.Series | None = None
@@ -77,6 +81,10 @@ class Diagnosis(Displayed):
     @property
     def variance(self) -> dict[str, float] | None:
         return None if self._variance is None else {"A": self._variance.a, "B": self._variance.b}
+
+    @property
+    def volatility(self) -> pd.Series | None:
+        return None if self._spread is None else self._spread.deviation.copy()
 
     def _design_rows(self) -> dict[str, str]:
         design = self._context.design
@@ -111,6 +119,12 @@ class Diagnosis(Displayed):
                 f"{value:.3f} at lag {lag}" for lag, value in self.autocorrelations.items()
             )
             said["autocorrelations"] = f"{values}. The cluster effects bias these downwards."
+        if (s := self._spread) is not None:
+            calmer = np.mean(s.deviation[~s.treated] < s.deviation[s.treated].median())
+            said["volatility"] = (
+                f"Before the law, the treated were {s.likeness.ratio:.2f} times as volatile as the "
+                f"median control, and more so than {calmer:.0%} of the controls."
+            )
         if (v := self._variance) is not None:
             relative = np.mean(v.a + v.b / v.treated_size) / np.mean(v.a + v.b / v.size)
             said["variance"] = (
@@ -149,8 +163,17 @@ class Diagnosis(Displayed):
             "Diagnosis", tables, [*self._context.footer, f"Recommendation: {self.recommendation}"]
         )
 
-    def plot(self, ax: Axes | None = None) -> Axes:
-        """The controls' squared contrasts against their size, with the fitted ``A + B / M``."""
+    def plot(self, ax: Axes | None = None, kind: str | None = None) -> Axes:
+        """The clusters ranked by ``"volatility"``, or the controls' variance against ``"size"``.
+
+        The default is the first, where it can be measured.
+        """
+        ax, kind = (kind, ax) if isinstance(ax, str) else (ax, kind)  # type: ignore[assignment]
+        check_choice("kind", kind, (None, "volatility", "size"))
+        if kind != "size" and (s := self._spread) is not None:
+            return plots.volatility(ax, s.deviation, s.treated, s.factors)
+        if kind == "volatility":
+            raise DiDError(f"There is no plot of volatility: {self.skipped['volatility']}")
         if (v := self._variance) is None:
             raise DiDError(f"There is no plot of variance against size: {self.skipped['variance']}")
         sizes = np.concatenate([v.size, v.treated_size])
@@ -184,7 +207,7 @@ def _recommend(
         )
     elif fit.n_treated > 1:
         reason += " If the treated clusters may share shocks, report conservative1 as well."
-    method = get_method(name)
+    method = get_method(BUILT_IN[name])
     parts = [f"{name}, because {reason}", *map(warning_line, caveats(method, fit))]
     return name, " ".join(
         [*parts, f"Assumption: {method.assumption[0].lower()}{method.assumption[1:]}."]
@@ -202,5 +225,5 @@ def diagnose(
     leverage = pd.Series(
         fit.leverage.copy(), index=fit.kernel.cells.index.clusters, name="leverage"
     )
-    variance = found.pop("variance", None)
-    return Diagnosis(method, text, leverage, skipped, alpha, context, variance, **found)
+    private = found.pop("variance", None), found.pop("volatility", None)
+    return Diagnosis(method, text, leverage, skipped, alpha, context, *private, **found)

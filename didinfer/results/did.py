@@ -23,7 +23,7 @@ from didinfer.estimators.estimator import Estimation
 from didinfer.estimators.hausman import with_deviations
 from didinfer.inference.constraints import read_constraints
 from didinfer.inference.joint import JointTest
-from didinfer.inference.method import InferenceMethod, caveats
+from didinfer.inference.method import BUILT_IN, InferenceMethod, caveats
 from didinfer.inference.picks import Seed, check_reps, integer_seed
 from didinfer.inference.registry import get_method, with_shared_options
 from didinfer.reporting.summary import Summary
@@ -200,14 +200,12 @@ class DiDResults(Displayed, Tabled):
         fit, hypothesis = self._fit, Hypothesis(null, alpha, alternative)
         notes: list[str] = []
         if methods is None:
-            usual: list[Method] = ["cluster", "cr2", "wild", "ct", "fp"]
+            usual: list[Method] = ["cluster", "cr2", "wild", "ct", "fp", BUILT_IN["studentized"]()]
             methods = usual
             if fit.n_treated > 1:
                 usual += ["conservative1", "conservative2"]
             with contextlib.suppress(DiDError):
-                chosen, notes = get_method("auto").delegate(fit, alpha)
-                if chosen.name not in usual:
-                    usual.append(chosen)
+                notes = get_method("auto").delegate(fit, alpha)[1]
         return compare(
             with_shared_options(methods, options), fit, hypothesis, self._context, tuple(notes)
         )

@@ -117,7 +117,9 @@ class InferenceResult(Displayed, Tabled):
 
     @property
     def details(self) -> dict[str, Any]:
-        return copy.deepcopy(self._reference.details(self.null, self.alternative))
+        reference, null = self._reference, self.null
+        at_level = reference.details_at_level(null, self.alpha, self.alternative)
+        return copy.deepcopy(reference.details(null, self.alternative) | at_level)
 
     @cached_property
     def _interval(self) -> Interval:
@@ -149,7 +151,18 @@ class InferenceResult(Displayed, Tabled):
             )
             if advice and smallest > self.alpha:
                 notes[-1] += f" A test at level {self.alpha:g} needs {advice}."
+            notes += self._best_interval(smallest)
         return tuple(notes)
+
+    def _best_interval(self, smallest: float) -> list[str]:
+        """The interval at the best level that the design allows."""
+        if not self.alpha < smallest <= 0.5:
+            return []
+        ends = self._reference.interval(smallest * (1 + 1e-9), self.alternative)[:2]
+        if not any(map(math.isfinite, ends)):
+            return []
+        shown = numerals.pair(*ends, numerals.decimals_for([self.estimate, *ends]))
+        return [f"At the best level that the design allows, {1 - smallest:.1%}, it is {shown}."]
 
     @property
     def notes(self) -> tuple[str, ...]:

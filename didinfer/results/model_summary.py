@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from didinfer.arrays import ratio
+from didinfer.audit.referee import referee_notes
 from didinfer.cells.cells import Cells
 from didinfer.cells.design import Design
 from didinfer.cells.panel import Panel
@@ -54,7 +55,12 @@ def summarise(
         notes = [f"No test is shown. {error}"]
     else:
         tables.append(result._table(digits, baseline))
+        bounded = bool(np.isfinite(result.conf_int()).all())
         notes = result._table_notes
+        if method.name == "auto":
+            notes += referee_notes(
+                estimation.fit, result.method, result._reference, hypothesis.alpha, bounded
+            )
         warn_all(result.warnings, result.method)
     if len(estimation.coefficients) > 1:
         covariates = covariate_frame(estimation, hypothesis.alpha)

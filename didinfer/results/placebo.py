@@ -24,8 +24,13 @@ POWER = 0.8
 _MULTIPLES = (0.25, 0.5, 0.75, 1, 1.25, 1.5, 2, 2.5, 3, 4, 6, 8)
 _CANNOT_SHOW = (
     "What this cannot show: a permutation test such as ct passes on average by construction, so "
-    "read its rates by size; and random laws cannot reveal correlation among the really treated."
+    "read its rates by size and volatility; and random laws cannot reveal correlation among the "
+    "really treated."
 )
+_NEEDED = {
+    "size": "sizes that vary. Pass size= to from_formula.",
+    "volatility": "three or more periods before the laws, in which the outcome varies.",
+}
 
 
 def effect_grid(effect: Any) -> tuple[tuple[float, ...], float | None]:
@@ -107,21 +112,27 @@ class Placebo(Displayed):
 
         The index is each group's median size.
         """
+        return self._by("size", groups)[0]
+
+    def by_volatility(self, groups: int = 5) -> pd.DataFrame:
+        """The same by the treated clusters' deviation before the law, over the median cluster's."""
+        return self._by("volatility", groups)[0]
+
+    def _by(self, measure: str, groups: int) -> tuple[pd.DataFrame, Floats]:
+        """The rates, and the number of distinct laws behind each group's."""
         check_integer("groups", groups, 2)
-        size = self._trials.size
-        known = size[~np.isnan(size)]
+        values = getattr(self._trials, measure)
+        known = values[~np.isnan(values)]
         if not len(known) or np.ptp(known) <= 1e-9 * known.max():
-            raise DiDError("Rates by size need sizes that vary. Pass size= to from_formula.")
+            raise DiDError(f"Rates by {measure} need {_NEEDED[measure]}")
         edges = np.quantile(known, np.arange(1, groups) / groups)
-        group = np.where(
-            np.isnan(size),
-            -1,
-            np.searchsorted(edges, size, side="right" if edges[0] == known.max() else "left"),
-        )
+        side: Any = "right" if edges[0] == known.max() else "left"
+        group = np.where(np.isnan(values), -1, np.searchsorted(edges, values, side=side))
         members = [group == number for number in np.unique(group[group >= 0])]
-        index = pd.Index([np.median(size[member]) for member in members], name="treated_size")
+        index = pd.Index([np.median(values[m]) for m in members], name=f"treated_{measure}")
         rates = [_rates(self._trials.rejected[member, :, 0])[0] for member in members]
-        return pd.DataFrame(rates, index=index, columns=list(self._labels))
+        distinct = np.array([len(np.unique(self._trials.law[member])) for member in members])
+        return pd.DataFrame(rates, index=index, columns=list(self._labels)), distinct
 
     def _footnotes(self, label: str) -> list[str]:
         trials = self._trials
@@ -148,14 +159,18 @@ class Placebo(Displayed):
             f"{self._description} A test of level {self._alpha:g} should reject "
             f"{numerals.percent(self._alpha)}."
         ]
-        size = self._trials.size
-        if len(np.unique(size[~np.isnan(size)].round(6))) > 2:
-            thirds = self.by_size(3)
-            columns["Small"] = [*map(numerals.percent, thirds.iloc[0])]
-            columns["Large"] = [*map(numerals.percent, thirds.iloc[-1])]
-            notes.append(
-                "Small and Large: the third of laws with the smallest and largest treated clusters."
-            )
+        for measure, low, high, most in (
+            ("size", "Small", "Large", "smallest and largest"),
+            ("volatility", "Calm", "Volatile", "calmest and most volatile"),
+        ):
+            values = getattr(self._trials, measure)
+            if len(np.unique(values[~np.isnan(values)].round(6))) > 2:
+                thirds = self._by(measure, 3)[0]
+                columns[low] = [*map(numerals.percent, thirds.iloc[0])]
+                columns[high] = [*map(numerals.percent, thirds.iloc[-1])]
+                notes.append(
+                    f"{low} and {high}: the third of laws with the {most} treated clusters."
+                )
         if self._effect is not None:
             decimals = numerals.decimals_for(self._effects)
             columns[f"Power at {self._effect:g}"] = [*map(numerals.percent, frame["power"])]
@@ -173,11 +188,13 @@ class Placebo(Displayed):
         )
 
     def plot(self, kind: str = "rates", ax: Axes | None = None) -> Axes:
-        """The ``"rates"`` by method, the rates by treated ``"size"``, or the ``"power"`` curves."""
-        check_choice("kind", kind, ("rates", "size", "power"))
-        if kind == "size":
-            return plots.rates(
-                ax, self.by_size(), self._alpha, "Size of the treated clusters", "Rejection rate"
+        """The ``"rates"``; those by ``"size"`` or ``"volatility"``; or the ``"power"`` curves."""
+        check_choice("kind", kind, ("rates", "size", "volatility", "power"))
+        if kind in _NEEDED:
+            rates, laws = self._by(kind, 5 if len(np.unique(self._trials.law)) >= 200 else 3)
+            label = {"size": "Size", "volatility": "Relative volatility before the law"}[kind]
+            return plots.grouped_rates(
+                ax, rates, laws, self._alpha, f"{label}: median of each group"
             )
         if kind == "power":
             curve = self.power_curve()

@@ -90,6 +90,7 @@ def cluster_effects(
     if refit.kernel.collinear:
         notes.append(f"Dropped here as collinear: {listing(refit.kernel.collinear)}.")
     sized = failures.stretched_scale(fit) if method == "fp" else failures.small_treated(fit)
+    sized = sized or failures.unlike_in_volatility(fit, net_of_size=method == "fp")
     warnings = tuple(filter(None, [failures.from_controls(fit), sized, fit.caveat]))
     joint = failures.few_controls_for_draws(fit, "This affects joint tests and combinations.")
     estimates = refit.coefficients[:count]

@@ -125,7 +125,7 @@ def test_diagnosis_of_sizes():
         < found.quantile_check.loc["rescaled"].pvalue.min()
     )
     assert_allclose(found.leverage.iloc[:3], (1 - 3 / 403) / 3)
-    assert found.method == "fp"
+    assert found.method == "studentized"
     assert found.copula_check.corrected_level["conservative1"] == 0.05
     assert found.summary().notes[-1].startswith("Recommendation: fp")
     assert "Assumption" in found.recommendation

@@ -5,19 +5,20 @@ import pandas as pd
 import pytest
 from panels import fit, make, states
 
-from didinfer import DiDError, DiDWarning, get_method, simulate
+from didinfer import DiDError, DiDWarning, get_method
 
 
 @pytest.mark.parametrize(
     ("treated", "units", "size", "method", "reason"),
     [
-        (1, 30, None, "ct", "no sizes are known"),
-        (9, 30, "equal", "ct", "sizes are equal"),
-        (3, 30, "n", "fp", "sizes vary"),
+        (1, 30, None, "studentized", "periods before adoption show"),
+        (3, 30, "n", "studentized", "only 3 treated"),
+        (9, 30, "equal", "cr2", "neither side is large enough"),
         (10, 30, "n", "cr2", "10 treated clusters are enough"),
-        (28, 30, None, "ct", "few controls (2)"),
-        (1, 11, None, "ct", "no method can test at level 0.05"),
-        (1, 11, "n", "fp", "no method can test at level 0.05"),
+        (3, 6, None, "cr2", "too few to permute"),
+        (28, 30, None, "studentized", "few controls (2)"),
+        (1, 11, None, "studentized", "no method can test at level 0.05"),
+        (1, 11, "n", "studentized", "no method can test at level 0.05"),
     ],
 )
 def test_auto_says_what_it_chose_and_why(treated, units, size, method, reason):
@@ -32,7 +33,7 @@ def test_auto_says_what_it_chose_and_why(treated, units, size, method, reason):
 def test_auto_without_periods():
     formula = "y ~ d | unit"
     assert fit(make([3] * 6, 30), formula).infer().method == "cr2"
-    with pytest.raises(DiDError, match=r"only 'ct' and 'fp' are reliable.*time="):
+    with pytest.raises(DiDError, match=r"'ct' and 'studentized' are reliable.*time="):
         fit(make((3,), 30), formula).infer()
 
 
@@ -59,7 +60,7 @@ def test_small_comparison_groups():
     for method in ("conservative1", "mht", get_method("fp", variant="controls")):
         assert "small groups" in results.infer(method).warnings[0]
     assert "small groups" in results.event_study().summary().as_text()
-    assert not results.infer("fp").warnings
+    assert "small groups" not in " ".join(results.infer("fp").warnings)
 
 
 def test_one_treated_cluster_that_outweighs_the_rest():
@@ -129,7 +130,8 @@ def test_uneven_periods_are_noted():
 
 
 def test_auto_takes_the_quick_variant_only_where_the_two_agree():
-    results = fit(make((2, 2), units=1002, years=4), "y ~ d | unit + year", size="n")
+    frame = make((2, 2), units=1002, years=4).assign(w=lambda f: np.where(f.unit < 2, 200, 1))
+    results = fit(frame, "y ~ d | unit + year", size="n", weights="w")
     found = results.infer()
     assert "variant=controls" in " ".join(found.notes)
     assert np.ptp(found.conf_int()) == pytest.approx(
@@ -175,20 +177,6 @@ def test_an_error_names_the_way_out(terms, options, message):
     )
     with pytest.raises(DiDError, match=message):
         fit(frame, f"y ~ {terms} | unit + year", **options).infer("ct")
-
-
-@pytest.mark.parametrize(
-    ("treated", "controls", "ends", "method"),
-    [
-        (5, 25, (50, 500), "cr2"),
-        (5, 25, (500, 50), "fp"),
-        (5, 50, (50, 500), "fp"),
-        (4, 25, (50, 500), "fp"),
-    ],
-)
-def test_auto_with_small_treated_clusters_and_few_controls(treated, controls, ends, method):
-    frame = simulate.panel(treated, controls, sizes=np.geomspace(*ends, treated + controls))
-    assert fit(frame, "y ~ treat | unit + period", size="size").infer(reps=99).method == method
 
 
 @pytest.mark.parametrize(

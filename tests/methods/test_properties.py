@@ -28,10 +28,11 @@ every_method = pytest.mark.parametrize(
 )
 seeds = st.integers(0, 10_000)
 ALPHA = 0.2
+COMMON_TIMING = ("collapse", "andrews", "variance_bound", "rearrangement", "ibragimov_muller")
 
 
 def data(name, seed):
-    staggered = seed % 2 and name not in ("collapse", "andrews")
+    staggered = seed % 2 and name not in COMMON_TIMING
     return make(
         (12, 10, 12) if staggered else (12,) * 3,
         units=24,

@@ -107,13 +107,13 @@ def test_pustejovsky_tipton_table_2(public):
 def test_one_treated_state(public, organ):
     results = DiD.from_formula("packs ~ treated | state + year", public("prop99"))
     assert results.infer("cr2").pvalue < 1e-11
-    printed([results.infer("cr2").df, results.infer().pvalue], [37, 0.128])
+    printed([results.infer("cr2").df, results.infer("ct").pvalue], [37, 0.128])
 
 
 def test_organ_donations(organ):
     results = DiD.from_formula("Rate ~ treat | State + Quarter", organ)
     printed(results.params, [-0.0225], 4)
-    printed([results.infer("cluster").pvalue, results.infer().pvalue], [0.001, 0.185])
+    printed([results.infer("cluster").pvalue, results.infer("ct").pvalue], [0.001, 0.185])
 
 
 def cps(public):

@@ -195,11 +195,12 @@ def test_compare_marks_failing_methods_and_lists_undefined_ones():
         "wild": "unreliable",
         "ct": "ok",
         "fp": "undefined",
+        "studentized": "ok",
     }
     assert "size=" in table.note["fp"]
     assert all(
         word in comparison.summary().as_text()
-        for word in ("unreliable", "Undefined", "auto chose ct")
+        for word in ("unreliable", "Undefined", "auto chose studentized")
     )
 
 
@@ -212,12 +213,12 @@ PLOTS = {
     "event study": lambda ax: RESULTS.event_study().plot(ax=ax),
     "unbounded event study": lambda ax: fit(make()).event_study().plot(ax=ax),
     "unit effects": lambda ax: RESULTS.unit_effects().plot(ax=ax),
-    "variance": lambda ax: RESULTS.diagnose().plot(ax=ax),
+    "variance": lambda ax: RESULTS.diagnose().plot(ax=ax, kind="size"),
     **{
         kind: lambda ax, kind=kind: RESULTS.placebo(["ct", "ols"], reps=20, effect=1.0).plot(
             kind, ax=ax
         )
-        for kind in ("rates", "size", "power")
+        for kind in ("rates", "power")
     },
 }
 
@@ -255,7 +256,10 @@ def test_maketables_shows_results_beside_other_libraries():
         f"{automatic.estimate:.3f} (-) {automatic.pvalue:.3f}",
         f"{cr2.estimate:.3f} ({cr2.std_error:.3f}) {cr2.pvalue:.3f}",
     ]
-    assert list(table.df.loc[("stats", "Inference")])[:2] == ["fp", "cr2 (unreliable here)"]
+    assert list(table.df.loc[("stats", "Inference")])[:2] == [
+        "studentized",
+        "cr2 (unreliable here)",
+    ]
     assert r"\toprule" in table.make("tex")
 
 

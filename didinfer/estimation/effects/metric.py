@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from functools import cached_property, reduce
+from typing import Any
 
 import numpy as np
 
@@ -44,6 +46,13 @@ class Metric:
         self.notes: list[str] = []
         self.caveat: str | None = None
         self.root_weight = np.sqrt(index.weight)[:, None]
+        self.remembered: dict[Hashable, Any] = {}
+
+    def remember(self, key: Hashable, value: Any) -> None:
+        """Keep work that other fits on these cells can share, within a bound on memory."""
+        if len(self.remembered) * len(self.index) > _SMALL_LAYOUT:
+            self.remembered.clear()
+        self.remembered[key] = value
 
     @cached_property
     def _swept_basis(self) -> Floats:

@@ -60,4 +60,4 @@ class CollapsePeriods(InferenceMethod):
                 "The weights are taken for inverse variances. If heavy clusters are not that much "
                 "quieter, the test rejects too often. Use 'fp' or 'cr2'."
             )
-        return failures.covariates_overlap(fit) or failures.small_treated(fit)
+        return failures.covariates_overlap(fit) or failures.unlike_treated(fit)

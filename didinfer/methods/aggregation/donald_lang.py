@@ -29,7 +29,7 @@ class DonaldLang(InferenceMethod):
 
     def caveat(self, fit: Fit) -> str | None:
         if len(fit.panel.periods) <= 2:
-            return failures.small_treated(fit)
+            return failures.unlike_treated(fit)
         return (
             "Serial correlation is ignored, so the test rejects too often when errors persist "
             "over time. Use 'cr2', 'ct' or 'fp'."

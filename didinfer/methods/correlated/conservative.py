@@ -52,7 +52,7 @@ class WorstCase(InferenceMethod):
 
     def caveat(self, fit: Fit) -> str | None:
         alone = failures.stretched_scale(fit) if fit.n_treated == 1 else None
-        return failures.from_controls(fit) or alone
+        return failures.from_controls(fit) or alone or failures.unlike_in_volatility(fit, True)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -89,7 +89,11 @@ class ParametricBootstrap(Spatial):
 
     def caveat(self, fit: Fit) -> str | None:
         if fit.n_controls >= 20:
-            return failures.from_controls(fit) or failures.stretched_scale(fit)
+            return (
+                failures.from_controls(fit)
+                or failures.stretched_scale(fit)
+                or failures.unlike_in_volatility(fit, net_of_size=True)
+            )
         return (
             f"Few controls ({fit.n_controls}): the fitted variance is too noisy. Use 'ct' or 'fp'."
         )

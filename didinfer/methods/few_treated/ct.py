@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from itertools import chain
+from typing import Any
 
 import numpy as np
 
+from didinfer.arrays import Floats
 from didinfer.errors import check_choice
 from didinfer.estimation.fit import Fit
 from didinfer.inference.draws import LinearDraws, summed_draws
@@ -45,7 +48,7 @@ class ConleyTaber(Resampled):
 
     def reference(self, fit: Fit) -> Reference:
         if self.variant == "permutation":
-            return self._permutation(fit)
+            return permutation_test(self, fit)
         contrasts = fit.contrasts
         donors = contrasts.donors[contrasts.kind]
         tables = [row[used] for row, used in zip(contrasts.apply(fit.resid), donors)]
@@ -53,37 +56,52 @@ class ConleyTaber(Resampled):
             fit.estimate, tables, self.reps, self.seed, contrasts.notes, tails=self.tails
         )
 
-    def _permutation(self, fit: Fit) -> Reference:
-        contrasts = fit.contrasts
-        contrasts.require_exchange()
-        pool = np.flatnonzero(contrasts.usable.any(axis=0))
-        lines = np.stack([contrasts.apply(fit.resid), contrasts.apply(fit.net_treatment)], axis=2)
-        lines, actual = lines[:, pool], np.searchsorted(pool, contrasts.treated)[:, None]
-        alike = contrasts.interchangeable
-        picks = DistinctPicks(len(actual), len(pool), alike, self.reps, integer_seed(self.seed))
-        allowed, enumerated = contrasts.usable[contrasts.kind][:, pool], picks.enumerated
-        # An enumeration holds the actual assignment, which the p-value counts by itself.
-        batches = (
-            batch[:, (batch != actual).any(axis=0)] if enumerated else batch
-            for batch in (picks if allowed.all() else picks.make(allowed))
-        )
-        draws = np.concatenate([sum_of_picks(lines, batch) for batch in batches])
-        return LinearDraws(
-            fit.estimate,
-            draws,
-            sum_of_picks(lines, actual)[0],
-            tails=self.tails,
-            advice=ControlsNeeded(
-                "sets" if alike else "orders", len(actual), self.reps, enumerated
-            ),
-            notes=[how_drawn(len(draws) + enumerated, enumerated), *contrasts.notes],
-        )
-
     def caveat(self, fit: Fit) -> str | None:
         if self.variant == "permutation":
-            return failures.covariates_overlap(fit) or failures.small_treated(fit)
+            return failures.covariates_overlap(fit) or failures.unlike_treated(fit)
         return (
             failures.from_controls(fit)
             or failures.small_treated(fit)
             or failures.few_controls_for_draws(fit)
+            or failures.unlike_in_volatility(fit)
         )
+
+
+def permutation_test(
+    method: Resampled, fit: Fit, variance: Floats | None = None, **extras: Any
+) -> Reference:
+    """Rank the actual assignment's statistic among those of the others.
+
+    With a `variance` for each treated cluster and donor, each statistic is divided by the root of
+    its assignment's sum, and put on the scale of the actual one.
+    """
+    contrasts = fit.contrasts
+    contrasts.require_exchange()
+    pool = np.flatnonzero(contrasts.usable.any(axis=0))
+    terms = [contrasts.apply(fit.resid), contrasts.apply(fit.net_treatment)]
+    lines = np.stack(terms if variance is None else [*terms, variance], axis=2)[:, pool]
+    actual, alike = np.searchsorted(pool, contrasts.treated)[:, None], contrasts.interchangeable
+    picks = DistinctPicks(len(actual), len(pool), alike, method.reps, integer_seed(method.seed))
+    allowed, enumerated = contrasts.usable[contrasts.kind][:, pool], picks.enumerated
+    # An enumeration holds the actual assignment, which the p-value counts by itself.
+    batches = (
+        batch[:, (batch != actual).any(axis=0)] if enumerated else batch
+        for batch in (picks if allowed.all() else picks.make(allowed))
+    )
+    sums = np.concatenate([sum_of_picks(lines, batch) for batch in chain([actual], batches)])
+    if variance is not None:
+        total = sums[:, 2:]
+        if alike and 2 * len(actual) > len(pool):
+            # Residuals sum to zero, so a sum over most clusters is as noisy as the few left out.
+            total = lines[0, :, 2].sum() - total
+        sums = sums[:, :2] * np.sqrt(total[0] / total)
+    notes = [how_drawn(len(sums) - 1 + enumerated, enumerated), *extras.pop("notes", ())]
+    return LinearDraws(
+        fit.estimate,
+        sums[1:],
+        sums[0],
+        tails=method.tails,
+        advice=ControlsNeeded("sets" if alike else "orders", len(actual), method.reps, enumerated),
+        notes=[*notes, *contrasts.notes],
+        **extras,
+    )

@@ -78,14 +78,22 @@ class FermanPinto(Resampled):
         )
 
     def caveat(self, fit: Fit) -> str | None:
+        unlike = None
+        if self.variance_model is None:
+            unlike = failures.unlike_in_volatility(fit, net_of_size=True)
         if self.variant == "bootstrap":
             model = scale_model(fit, self.variance_model)
             columns = None if isinstance(model, SizeModel) else model.columns.to_numpy(dtype=float)
-            return failures.covariates_overlap(fit) or failures.treated_decide_scale(fit, columns)
+            return (
+                failures.covariates_overlap(fit)
+                or failures.treated_decide_scale(fit, columns)
+                or unlike
+            )
         return (
             failures.from_controls(fit)
             or failures.few_controls_for_draws(fit)
             or failures.stretched_scale(fit)
+            or unlike
         )
 
 

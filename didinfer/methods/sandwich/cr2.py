@@ -55,6 +55,12 @@ class CR2(Clustered):
         choices = (None, "identity", "inverse_weights", "exchangeable")
         check_choice("working_model", self.working_model, choices)
 
+    def caveat(self, fit: Fit) -> str | None:
+        # Few clusters on one side leave few degrees of freedom. From three, the size holds.
+        if not fit.term and self.cluster is None and failures.even_sides(fit):
+            return None
+        return super().caveat(fit)
+
     def consequence(self, fit: Fit) -> str:
         if min(fit.n_treated, fit.n_controls) <= 1:
             return super().consequence(fit)

@@ -52,5 +52,7 @@ class Kiefer(InferenceMethod):
         consequence = "the test rests on their errors being normal and like the controls'."
         few = failures.few_informative(fit, failures.ADJUSTED_SANDWICH, consequence)
         return (
-            few or failures.few_clusters(fit) or (None if fit.term else failures.small_treated(fit))
+            few
+            or failures.few_clusters(fit)
+            or (None if fit.term else failures.unlike_treated(fit))
         )

@@ -1,0 +1,1 @@
+"""The evidence behind ``auto``: ``python -m benchmarks.evidence``."""

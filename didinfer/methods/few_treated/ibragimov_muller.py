@@ -1,0 +1,35 @@
+"""Ibragimov and Müller (2016): Welch's statistic, with every cluster its own variance."""
+
+from __future__ import annotations
+
+from didinfer.errors import DiDError
+from didinfer.estimation.fit import Fit
+from didinfer.inference.method import InferenceMethod
+from didinfer.inference.reference import Reference, StudentT
+from didinfer.methods import failures
+from didinfer.methods.two_periods import cluster_changes
+
+
+class IbragimovMuller(InferenceMethod):
+    """The treated clusters' changes against the controls', referred to ``t(min(N1, m) - 1)``."""
+
+    name = "ibragimov_muller"
+    assumption = "Independent, normal changes of any variance"
+
+    def reference(self, fit: Fit) -> Reference:
+        changes = cluster_changes(fit, self.name)
+        treated = changes.treated
+        if len(treated) < 2:
+            raise DiDError(
+                "'ibragimov_muller' needs two or more treated clusters. Use 'studentized', "
+                "'variance_bound' or 'rearrangement'."
+            )
+        return StudentT(
+            changes.estimate,
+            treated.var(ddof=1) / len(treated) + changes.control_variance / len(changes.controls),
+            min(len(treated) - 1, changes.df),
+            notes=["The test is proved for two-sided levels up to 8.3%.", *changes.notes],
+        )
+
+    def caveat(self, fit: Fit) -> str | None:
+        return failures.from_controls(fit)
