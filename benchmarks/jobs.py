@@ -5,12 +5,14 @@ from __future__ import annotations
 import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyfixest
-from diff_diff import LinearRegression
+from causaldata import castle
+from diff_diff import CallawaySantAnna, ImputationDiD, LinearRegression, SyntheticDiD
 from numpy.testing import assert_allclose
 
 from benchmarks.harness import read_data
@@ -24,7 +26,7 @@ PANEL = "y ~ treat | unit + period"
 @dataclass(frozen=True)
 class Job:
     """`target` is the least ratio of the peer's time to ours. `peer_share` is the part of the
-    job that the peer's call does; its time is scaled up from that."""
+    job that the peer's call does; its time is scaled up from that. `floor` is bare NumPy."""
 
     name: str
     peer_name: str
@@ -34,6 +36,7 @@ class Job:
     check: Callable[[Any, Any], None]
     peer_share: float = 1.0
     runs: int = 5
+    floor: Callable[[], Any] | None = None
 
 
 def survey(rows: int, states: int = 51, years: int = 20) -> pd.DataFrame:
@@ -204,6 +207,8 @@ def all_jobs(scale: float) -> Iterator[Job]:
         print("merit_aid.csv is not in $DIDINFER_DATA, so its three jobs are skipped.")
     else:
         yield from merit_jobs(merit)
+    yield from ordinary_jobs(scale)
+    yield from estimator_jobs(scale)
     rows, methods = int(5e6 * scale), ["cr2", "ct", "fp"]
     frame = survey(rows)
     yield against_crv1(
@@ -223,3 +228,143 @@ def all_jobs(scale: float) -> Iterator[Job]:
         ["cr2"],
         "state",
     )
+
+
+def staggered(units: int, periods: int, cohorts: int = 5) -> pd.DataFrame:
+    """A third of the units adopt, in the later half. `first` is zero for the others."""
+    starts = periods - np.arange(units // 3) % cohorts * (periods // 2 // cohorts) - 1
+    frame = simulate.panel(len(starts), units - len(starts), periods, start=starts, rho=0.5)
+    return frame.assign(first=np.append(starts, np.zeros(units - len(starts), int))[frame.unit])
+
+
+def study_jobs(name: str, frame: pd.DataFrame) -> Iterator[Job]:
+    def ours(**options: Any) -> float:
+        study = DiD.from_formula(PANEL, frame).event_study(reps=999, **options)
+        study.to_frame(), study.overall.conf_int()
+        return study.overall.estimate
+
+    def peer(model: Any) -> float:
+        return model.fit(frame, "y", "unit", "period", "first", aggregate="event_study").overall_att
+
+    draws = {"n_bootstrap": 999, "seed": 0}
+    for label, options, model in (
+        ("never treated", {}, CallawaySantAnna(base_period="universal", **draws)),
+        (
+            "not yet treated",
+            {"controls": "not_yet"},
+            CallawaySantAnna("not_yet_treated", base_period="universal", **draws),
+        ),
+        ("imputation", {"estimator": "imputation"}, ImputationDiD(**draws)),
+    ):
+        yield Job(
+            f"Event study, {label}, 999 draws, {name}",
+            "diff-diff",
+            3,
+            partial(ours, **options),
+            partial(peer, model),
+            partial(assert_allclose, rtol=1e-6),
+        )
+
+
+def synthetic_job(name: str, frame: pd.DataFrame, fits: int) -> Job:
+    marked = frame.assign(ever=frame.groupby("unit").treat.transform("max").astype(int))
+    post = sorted(frame.period[frame.treat == 1].unique())
+
+    def ours() -> Any:
+        found = DiD.from_formula(PANEL, frame).synthetic(reps=fits, progress=False)
+        return found.estimate, found.conf_int()
+
+    return Job(
+        f"`synthetic`, {fits} placebo fits, {name}",
+        "diff-diff",
+        3,
+        ours,
+        lambda: SyntheticDiD(n_bootstrap=fits, seed=0).fit(
+            marked, "y", "ever", "unit", "period", post
+        ),
+        # The peer's solver stops short of the optimum.
+        lambda found, peer: assert_allclose(found[0], peer.att, atol=0.2 * peer.se),
+        runs=3,
+    )
+
+
+def estimator_jobs(scale: float) -> Iterator[Job]:
+    laws = castle.load_pandas().data
+    laws = laws.assign(
+        unit=laws.sid, period=laws.year, treat=1 * (laws.post > 0), y=laws.l_homicide
+    )
+    laws = laws[["unit", "period", "treat", "y"]].astype(int).assign(y=laws.y.astype(float))
+    first = laws.period.where(laws.treat == 1).groupby(laws.unit).transform("min")
+    yield from study_jobs("castle", laws.assign(first=first.fillna(0).astype(int)))
+    units = int(3000 * scale)
+    yield from study_jobs(f"{units:,} clusters by 20 periods", staggered(units, 20))
+    if (packs := read_data("prop99")) is not None:
+        names = {"state": "unit", "year": "period", "treated": "treat", "packs": "y"}
+        yield synthetic_job("California", packs.rename(columns=names), 38)
+    units = max(int(500 * scale), 30)
+    frame = simulate.panel(5, units - 5, 20, start=16, rho=0.5)
+    yield synthetic_job(f"{units} clusters by 20 periods", frame, max(int(200 * scale), 20))
+
+
+ORDINARY = "y ~ treat + x1 + x2 | unit + period"
+
+
+def ordinary(treated: int, units: int, periods: int, missing: float = 0.0) -> pd.DataFrame:
+    """One row a cell, with two covariates. Units lie in 50 states, of which some are treated."""
+    rng, frame = (
+        np.random.default_rng(0),
+        simulate.panel(treated, units - treated, periods, rho=0.5),
+    )
+    frame["x1"], frame["x2"] = rng.standard_normal((2, len(frame)))
+    frame = frame.assign(state=frame.unit * 50 // units, y=frame.y + frame.x1 - frame.x2)
+    return frame[rng.random(len(frame)) >= missing].reset_index(drop=True)
+
+
+def bare_fit(frame: pd.DataFrame, cluster: str) -> tuple[float, float]:
+    """The floor: alternating means and clustered scores in NumPy, with no checks and no test."""
+    codes = [frame[name].to_numpy() for name in ("unit", "period")]
+    columns = frame[["treat", "x1", "x2", "y"]].to_numpy().T.copy()
+    counts = [np.maximum(np.bincount(code), 1) for code in codes]
+    for column in columns:
+        for sweep in range(200):
+            means = np.bincount(codes[sweep % 2], column) / counts[sweep % 2]
+            if sweep > 1 and np.abs(means).max() < 1e-8:
+                break
+            column -= means[codes[sweep % 2]]
+    x, bread = columns[:3], np.linalg.inv(columns[:3] @ columns[:3].T)
+    slopes = bread @ x @ columns[3]
+    scores = np.bincount(frame[cluster], bread[0] @ x * (columns[3] - slopes @ x))
+    return slopes[0], float(np.sqrt(scores @ scores))
+
+
+def ordinary_jobs(scale: float) -> Iterator[Job]:
+    units, count = int(3000 * max(scale, 0.1)), int(200_000 * scale)
+    for name, target, frame, cluster in (
+        ("50 states by 30 years, one treated", 3, ordinary(1, 50, 30), "unit"),
+        (
+            f"{units:,} counties by 40 periods, a tenth treated",
+            2,
+            ordinary(units // 10, units, 40),
+            "unit",
+        ),
+        ("The same, a tenth of the rows missing", 2, ordinary(units // 10, units, 40, 0.1), "unit"),
+        ("The same balanced panel, by 50 states", 2, ordinary(units // 10, units, 40), "state"),
+        (
+            f"{count:,} people by 5 periods, by state",
+            2,
+            ordinary(2 * count // 5, count, 5),
+            "state",
+        ),
+    ):
+        yield Job(
+            f"Fit and `auto`: {name}",
+            "pyfixest, fit and CRV1",
+            target,
+            partial(
+                intervals, ORDINARY, frame, ["auto"], cluster=None if cluster == "unit" else cluster
+            ),
+            partial(crv1, ORDINARY, frame, cluster),
+            same_fit,
+            runs=9,
+            floor=partial(bare_fit, frame, cluster),
+        )

@@ -73,6 +73,7 @@ def against_peers(scale: float, only: str) -> list[list[str]]:
                 [
                     job.name,
                     *times,
+                    seconds(timed(job.floor, job.runs)[0]) if job.floor else "",
                     f"{ratio:,.2f}" if ratio < 10 else f"{ratio:,.0f}",
                     f"{job.target:.3g}",
                     verdict(ratio >= job.target),
@@ -97,6 +98,7 @@ def against_club_sandwich() -> list[list[str]]:
             seconds(ours),
             "clubSandwich, one run",
             seconds(peer),
+            "",
             f"{peer / ours:,.0f}",
             "",
             "",
@@ -191,7 +193,9 @@ def main(arguments: list[str] | None = None) -> None:
         options.scale, options.only
     )
     tables = {
-        "peers": markdown(peers, ["Job", "Ours", "Peer", "Peer's time", "Speed-up", "Target", ""])
+        "peers": markdown(
+            peers, ["Job", "Ours", "Peer", "Peer's time", "Bare NumPy", "Speed-up", "Target", ""]
+        )
     }
     if not options.only:
         tables["scaling"] = markdown(

@@ -94,3 +94,9 @@ def check_number(
         sides = (("above", above), ("below", below))
         bounds = [f" {side} {bound:g}" for side, bound in sides if math.isfinite(bound)]
         raise DiDError(f"{option} must be a finite number{' and'.join(bounds)}; got {value!r}.")
+
+
+def check_share(option: str, value: object) -> None:
+    check_number(option, value)
+    if not 0 <= value <= 1:  # type: ignore[operator]
+        raise DiDError(f"{option} must lie from 0 to 1; got {value!r}.")

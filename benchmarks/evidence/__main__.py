@@ -7,13 +7,15 @@ from pathlib import Path
 
 import pandas as pd
 
-from benchmarks.evidence import real, simulated
+from benchmarks.evidence import real, simulated, studies
 from benchmarks.harness import in_parallel, publish
+
+PARTS = {"real": real, "simulated": simulated, "studies": studies}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=["real", "simulated"])
+    parser.add_argument("parts", nargs="*", default=list(PARTS))
     parser.add_argument("--reps", type=int, default=1500)
     parser.add_argument("--seed", type=int, default=2026)
     parser.add_argument("--jobs", type=int, default=-1)
@@ -21,7 +23,7 @@ def main() -> None:
     parser.add_argument("--write", action="store_true", help="update docs/evidence.md")
     options = parser.parse_args()
     for name in options.parts:
-        part = {"real": real, "simulated": simulated}[name]
+        part = PARTS[name]
         tasks = [(*task, [options.seed, n]) for n, task in enumerate(part.tasks(options.reps))]
         done = in_parallel(part.run, tasks, options.jobs)
         frame = pd.DataFrame([row for rows in done for row in rows])

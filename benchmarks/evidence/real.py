@@ -16,6 +16,7 @@ from didinfer import DiD, DiDResults, DiDWarning
 TESTS: dict[str, Callable[[DiDResults], Any]] = {
     "ct": lambda results: results.infer("ct", reps=1999),
     "auto": lambda results: results.infer(reps=1999),
+    "synthetic": lambda results: results.synthetic(reps=99, progress=False),
 }
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -31,7 +32,7 @@ class Laws:
     `paths` holds the laws to choose among, by period, part and column: one for all treated clusters
     if `together`, and otherwise one each. `copied` says that they are the real ones, to be used
     evenly. `columns` are the treatment, and the covariates that mark who has it. `note` says what
-    was done if the real law does not fit.
+    was done if the real law does not fit. `then` makes another estimate from each regression.
     """
 
     cells: Cells
@@ -45,6 +46,7 @@ class Laws:
     resample: bool
     seed: int
     note: str = ""
+    then: Callable[[Fit], Fit] | None = None
 
     @cached_property
     def _metric(self) -> Metric:
@@ -73,9 +75,9 @@ class Laws:
         cells = cells.with_means(self.columns, values)
         if not cells.treated.any():
             raise DiDError("The fake law does not change within its clusters' observed periods.")
-        return self.estimator.solve(
-            cells, self.sample, Metric(cells.index) if self.resample else self._metric
-        )
+        metric = Metric(cells.index) if self.resample else self._metric
+        fit = self.estimator.solve(cells, self.sample, metric)
+        return fit if self.then is None else self.then(fit)
 
 
 def placebo_laws(

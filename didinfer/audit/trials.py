@@ -60,7 +60,7 @@ def _run_chunk(
         except DiDError as error:
             found.failures.update((label, str(error)) for label in methods)
             continue
-        if fit.kernel.cells.index.size_source is not None:
+        if fit.panel.size is not None:
             found.size[row] = fit.panel.cluster_size[fit.panel.treated].mean()  # type: ignore[index]
         before, treated = fit.volatility, fit.panel.treated
         if before.known[treated].any() and np.median(before.variance) > 0:

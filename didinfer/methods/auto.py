@@ -100,13 +100,8 @@ def _reason_for_sandwich(fit: Fit, number: float, reachable: bool) -> str | None
     if _treated_outweigh(fit) and get_method(BUILT_IN["fp"]).caveat(fit):
         return "they hold too much of the weight to be permuted"
     found = likeness(fit, net_of_size=True)
-    if (
-        found is not None
-        and found.ratio < 0.75
-        and found.pvalue > 0.95
-        and fit.n_treated < fit.n_controls
-    ):
-        return "gains from their being calmer than the controls before the law"
+    if found is not None and found.ratio < 0.75 and found.pvalue > 0.95:
+        return "allows for their being calmer than the controls, as they were before the law"
     return None
 
 

@@ -152,7 +152,7 @@ def most_volatile(fit: Fit) -> str | None:
     found = likeness(fit, net_of_size=True)
     if found is None or effective(fit.contrasts.share) > 2.5 or found.ratio < 1.25:
         return None
-    if found.rank > max(0.05, 1 / fit.n_clusters) or found.pvalue > 0.1:
+    if found.rank > max(0.0751, 1 / fit.n_clusters) or found.pvalue > 0.1:
         return None
     return (
         f"Before the law, the treated were more volatile than nearly every control "

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from didinfer.estimation.fit import Fit
-from didinfer.methods.scale import size_line
+from didinfer.methods.volatility import size_line
 
 
 @dataclass(frozen=True)

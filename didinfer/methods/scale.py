@@ -16,8 +16,7 @@ from didinfer.arrays import Bools, Floats, ratio
 from didinfer.errors import DiDError, listing
 from didinfer.estimation.contrasts import Contrasts
 from didinfer.estimation.fit import Fit
-from didinfer.estimation.variance import line, nonnegative_line, reweighted_line
-from didinfer.estimation.volatility import Volatility
+from didinfer.estimation.variance import line, nonnegative_line
 
 FLOOR = 0.1
 """A fitted variance below this share of its fallback's value counts as not positive.
@@ -190,11 +189,3 @@ def _variance_columns(fit: Fit, custom: VarianceModel) -> pd.DataFrame:
             f"variance_model must give finite values for each of the {len(frame)} clusters."
         )
     return columns.set_axis(frame.index)
-
-
-def size_line(volatility: Volatility) -> tuple[float, float]:
-    """``A`` and ``B`` of ``m``: how volatility before adoption falls with size."""
-    known, z = volatility.known, volatility.inverse_size
-    assert z is not None
-    a, b = reweighted_line(z[known], volatility.variance[known])
-    return float(a[0]), float(b[0])

@@ -74,15 +74,36 @@ def trends(
     outcome: str,
 ) -> Axes:
     ax = _axes(ax, str(periods.name), f"Mean of {outcome}")
+    _lines(ax, _places(periods), series)
+    _time_axis(ax, periods, starts)
+    return _legend(ax)
+
+
+def placebo_gaps(
+    ax: Axes | None, periods: pd.Index, gap: Floats, placebos: Floats, start: int, outcome: str
+) -> Axes:
+    ax = _axes(ax, str(periods.name), f"Gap in {outcome}")
+    x = _places(periods)
+    _time_axis(ax, periods, [start])
+    ax.plot(x, placebos[:100].T, color="0.75", linewidth=0.7)[0].set_label("Placebos")
+    ax.plot(x, gap, color="0", linewidth=2, label="Treated")
+    ax.axhline(0, color="0.3", linewidth=0.8)
+    return _legend(ax)
+
+
+def _places(periods: pd.Index) -> Floats:
     numeric = periods.dtype.kind in "if"
-    x = periods.to_numpy(dtype=float) if numeric else np.arange(len(periods))
-    _lines(ax, x, series)
+    return np.asarray(periods, dtype=float) if numeric else np.arange(len(periods))
+
+
+def _time_axis(ax: Axes, periods: pd.Index, starts: Sequence[int]) -> None:
+    """Label the periods, and mark the dates of adoption."""
+    x = _places(periods)
     for start in starts:
         ax.axvline((x[start] + x[start - 1]) / 2, **_GUIDE)
     shown = slice(None, None, -(-len(x) // 8))
-    names = periods.astype(str) if numeric or periods.dtype.kind == "M" else map(str, periods)
+    names = periods.astype(str) if periods.dtype.kind in "ifM" else map(str, periods)
     ax.set_xticks(x[shown], [_text(name) for name in names][shown])
-    return _legend(ax)
 
 
 def reference_distribution(
@@ -151,7 +172,9 @@ def intervals(
     return ax
 
 
-def event_study(ax: Axes | None, frame: pd.DataFrame, level: str, outcome: str) -> Axes:
+def event_study(
+    ax: Axes | None, frame: pd.DataFrame, level: str, outcome: str, base: int | None
+) -> Axes:
     ax = _axes(ax, "Periods since treatment", f"Effect on {outcome}")
     columns = ("estimate", "lower", "upper", "band_lower", "band_upper")
     low, high = _view(*(frame[name].to_numpy() for name in columns), np.zeros(1))
@@ -164,7 +187,8 @@ def event_study(ax: Axes | None, frame: pd.DataFrame, level: str, outcome: str) 
     label = f"{level} pointwise{', unbounded' if np.isinf(frame['upper']).any() else ''}"
     ax.vlines(frame.index, lower, upper, color="0", linewidth=1.2, label=label)
     ax.plot(frame.index, estimate, "o", color="0", markersize=4.5, label="Estimate")
-    ax.plot(-1, 0, "o", color="0", markerfacecolor="white", markersize=4.5)
+    if base is not None:
+        ax.plot(base, 0, "o", color="0", markerfacecolor="white", markersize=4.5)
     ax.axhline(0, color="0.3", linewidth=0.8)
     ax.axvline(-0.5, **_GUIDE)
     ax.set_ylim(low, high)

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import contextlib
 import copy
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -13,43 +12,38 @@ import numpy as np
 import pandas as pd
 
 from didinfer.arrays import Floats
-from didinfer.audit.laws import placebo_laws
-from didinfer.audit.trials import run_trials
 from didinfer.cells.design import Design, describe
 from didinfer.errors import DiDError, counted, warn_all
 from didinfer.estimation.fit import Fit
-from didinfer.estimators.changes import Window, event_changes
 from didinfer.estimators.estimator import Estimation
+from didinfer.estimators.events import EventOptions, Window
 from didinfer.estimators.hausman import with_deviations
+from didinfer.estimators.synthetic import SyntheticEstimator
 from didinfer.inference.constraints import read_constraints
 from didinfer.inference.joint import JointTest
-from didinfer.inference.method import BUILT_IN, InferenceMethod, caveats
+from didinfer.inference.method import InferenceMethod, caveats
 from didinfer.inference.picks import Seed, check_reps, integer_seed
-from didinfer.inference.registry import get_method, with_shared_options
+from didinfer.inference.registry import get_method
 from didinfer.reporting.summary import Summary
 from didinfer.results import model_summary
-from didinfer.results.comparison import Comparison, compare
 from didinfer.results.diagnosis import Diagnosis, diagnose
 from didinfer.results.event_study import EventStudy
-from didinfer.results.inference import Hypothesis, InferenceResult, run_method
-from didinfer.results.placebo import Placebo, describe_laws, effect_grid
+from didinfer.results.inference import Hypothesis, InferenceResult
 from didinfer.results.shared.context import Context
-from didinfer.results.shared.displayed import Displayed
 from didinfer.results.shared.maketables import Tabled
+from didinfer.results.synthetic import Synthetic
+from didinfer.results.testable import Method, Testable
 from didinfer.results.unit_effects import UnitEffects
 from didinfer.results.wald import WaldTest
 from didinfer.studies.cluster_effects import cluster_effects
-from didinfer.studies.event_bands import event_draws
+from didinfer.studies.synthetic_placebos import run_placebos
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-Method = str | InferenceMethod
-Methods = Method | Iterable[Method] | Mapping[str, Method]
-
 
 @dataclass(frozen=True, eq=False, repr=False)
-class DiDResults(Displayed, Tabled):
+class DiDResults(Testable, Tabled):
     """A fitted model, from `DiD.from_formula`. It is immutable and can be pickled.
 
     Attributes
@@ -110,44 +104,7 @@ class DiDResults(Displayed, Tabled):
                 f"{term!r} belongs to the first step, which has no inference. Fit without "
                 "first_step=."
             )
-        return fit if term is None else fit.for_term(fit.position(term))
-
-    def infer(
-        self,
-        method: Method = "auto",
-        *,
-        null: float = 0.0,
-        alpha: float = 0.05,
-        alternative: str = "two-sided",
-        term: str | None = None,
-        **options: Any,
-    ) -> InferenceResult:
-        """Test the effect and give its interval.
-
-        Parameters
-        ----------
-        method : str or InferenceMethod
-            See `available_methods`. ``"auto"`` chooses from the design.
-        null : float
-        alpha : float
-            One minus the coverage of the interval.
-        alternative : {"two-sided", "greater", "less"}
-        term : str, optional
-            Another coefficient than the treatment's, for the methods that can.
-        **options
-            The method's options, such as ``reps`` and ``seed``.
-
-        Warns
-        -----
-        DiDWarning
-            If the method is known to fail on this design.
-        """
-        hypothesis = Hypothesis(null, alpha, alternative)
-        result = run_method(
-            get_method(method, **options), self._for_term(term), hypothesis, self._context
-        )
-        warn_all(result.warnings, result.method)
-        return result
+        return super()._for_term(term)
 
     def wald_test(self, constraints: Any, method: Method = "cr2", **options: Any) -> WaldTest:
         """Test linear constraints jointly.
@@ -184,32 +141,6 @@ class DiDResults(Displayed, Tabled):
         warn_all(warnings, method.name)
         return WaldTest(method.name, text, len(values), test, warnings, self._context)
 
-    def compare(
-        self,
-        methods: Methods | None = None,
-        *,
-        null: float = 0.0,
-        alpha: float = 0.05,
-        alternative: str = "two-sided",
-        **options: Any,
-    ) -> Comparison:
-        """Run several methods side by side: a short set by default, or ``"all"``.
-
-        Each method takes those of `options` that it has. Use `get_method` to set one method's own.
-        """
-        fit, hypothesis = self._fit, Hypothesis(null, alpha, alternative)
-        notes: list[str] = []
-        if methods is None:
-            usual: list[Method] = ["cluster", "cr2", "wild", "ct", "fp", BUILT_IN["studentized"]()]
-            methods = usual
-            if fit.n_treated > 1:
-                usual += ["conservative1", "conservative2"]
-            with contextlib.suppress(DiDError):
-                notes = get_method("auto").delegate(fit, alpha)[1]
-        return compare(
-            with_shared_options(methods, options), fit, hypothesis, self._context, tuple(notes)
-        )
-
     def unit_effects(
         self, method: str | None = None, *, alpha: float = 0.05, reps: int = 9999, seed: Seed = 0
     ) -> UnitEffects:
@@ -220,84 +151,67 @@ class DiDResults(Displayed, Tabled):
         return UnitEffects(effects, alpha, self._context)
 
     def event_study(
-        self, *, window: Window = None, alpha: float = 0.05, reps: int = 9999, seed: Seed = 0
+        self,
+        *,
+        estimator: str = "differences",
+        controls: str | None = None,
+        base: int | None = None,
+        anticipation: int = 0,
+        window: Window = None,
+        method: Method = "auto",
+        alpha: float = 0.05,
+        reps: int = 9999,
+        seed: Seed = 0,
     ) -> EventStudy:
         """Effects by periods since treatment, valid with even one treated cluster.
 
-        `window` keeps the event times between a pair such as ``(-4, 6)``, or within one number.
+        Parameters
+        ----------
+        estimator : {"differences", "imputation"}
+            Compare changes since a base period, or predict from all the untreated cells.
+        controls : {"never", "not_yet"}
+            Whom differences compare with. By default the never treated.
+        base : int, optional
+            The event time that differences start from. By default the last before any anticipation.
+        anticipation : int
+            Periods before adoption that may already hold an effect.
+        window : int or pair, optional
+            Keeps the event times between a pair such as ``(-4, 6)``, or within one number.
+        method : str or InferenceMethod
+            Tests each effect. It gets `reps` and `seed` if it is given by name and has them.
         """
-        Hypothesis(alpha=alpha)
-        self._fit.require_noise()
-        with self._context.explaining():
-            draws = event_draws(self._fit, event_changes(self._fit, window), reps, seed)
-        warn_all(draws.warnings, "event_study")
-        return EventStudy(draws, alpha, self._context)
+        options = EventOptions(estimator, controls, base, anticipation, window)
+        study = EventStudy.run(self._estimation, self._context, options, method, alpha, reps, seed)
+        warn_all(study.warnings, "event_study")
+        return study
 
-    def placebo(
+    def synthetic(
         self,
-        methods: Methods | None = None,
+        kind: str = "did",
         *,
-        n_treated: int | None = None,
-        reps: int = 1000,
-        seed: Seed = 0,
-        effect: float | Sequence[float] | None = None,
-        n_jobs: int | None = None,
-        dates: str = "actual",
-        window: tuple[Any, Any] | None = None,
-        resample: bool = False,
+        pooling: float | None = None,
         alpha: float = 0.05,
+        reps: int = 499,
+        seed: Seed = 0,
         progress: bool = True,
-    ) -> Placebo:
-        """How often each method rejects fake laws on the clusters that were never treated.
+    ) -> Synthetic:
+        """Synthetic difference in differences, or with ``kind="control"`` the synthetic control.
 
         Parameters
         ----------
-        methods : sequence, optional
-            Names, ``"auto"`` included, or `InferenceMethod` instances.
-        n_treated : int, optional
-            Fake treated clusters in each law. By default as many as are really treated.
+        pooling : float, optional
+            From 0, where each placebo is scaled by its own fit before the law, to 1, where none is.
         reps : int
-            The number of laws.
-        effect : float or sequence, optional
-            Also measure the power against this effect, on a curve around it; or against these.
-        n_jobs : int, optional
-            Workers, as in joblib. The results do not depend on it.
-        dates : {"actual", "random", "staggered"}
-            Copy the real timing, draw one date a law, or draw one for each treated cluster.
-        window : pair of periods, optional
-            The first and last date to draw. By default 30% and 80% of the way through.
-        resample : bool
-            Draw the clusters with replacement for each law.
+            The most placebo fits. With one treated cluster there is one for each control.
         progress : bool
             Show a progress bar once the run has lasted a few seconds.
         """
-        Hypothesis(alpha=alpha)
-        check_reps(reps)
-        if methods is None:
-            methods = ["ols", "cluster", "cr2", "ct", "fp", "auto"]
-            if self._fit.panel.size is None:
-                methods.remove("fp")
-        laws = placebo_laws(
-            self._fit,
-            self._estimation.estimator,
-            n_treated,
-            dates,
-            window,
-            resample,
-            integer_seed(seed),
-        )
-        effects, headline = effect_grid(effect)
-        chosen = with_shared_options(methods, {})
-        trials = run_trials(laws, chosen, reps, effects, alpha, n_jobs, progress)
-        return Placebo(
-            trials,
-            tuple(chosen),
-            effects,
-            headline,
-            alpha,
-            describe_laws(laws, reps),
-            self._context,
-        )
+        hypothesis = Hypothesis(alpha=alpha)
+        with self._context.explaining():
+            estimator = SyntheticEstimator(self._fit, kind)
+            placebos = run_placebos(estimator, pooling, reps, integer_seed(seed), progress)
+        warn_all(placebos.warnings, "synthetic")
+        return Synthetic(estimator, placebos, hypothesis, self._context)
 
     def diagnose(
         self, groups: str | None = None, *, alpha: float = 0.05, reps: int = 999, seed: Seed = 0

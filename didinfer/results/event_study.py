@@ -1,31 +1,54 @@
-"""Effects by event time."""
+"""Effects by event time, by cohort and by period."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+from tqdm import tqdm
 
+from didinfer.errors import DiDError, counted
+from didinfer.estimation.fit import Fit
+from didinfer.estimators.differences import Differences
+from didinfer.estimators.estimator import Estimation
+from didinfer.estimators.events import EventEffects, EventOptions
+from didinfer.estimators.imputation import Imputation
+from didinfer.inference.method import InferenceMethod, build_reference
+from didinfer.inference.picks import Seed, integer_seed
+from didinfer.inference.reference import Reference
+from didinfer.inference.registry import get_method, option_names
+from didinfer.methods import failures
 from didinfer.reporting import numerals, plots
 from didinfer.reporting.summary import Summary, Table
-from didinfer.results.inference import Hypothesis, InferenceResult
-from didinfer.results.shared.context import Context
-from didinfer.results.shared.displayed import Displayed
+from didinfer.results.inference import Hypothesis, InferenceResult, run_method
+from didinfer.results.shared.context import Context, warning_line
+from didinfer.results.testable import Method, Testable
 from didinfer.results.wald import WaldTest
-from didinfer.studies.event_bands import EventDraws
+from didinfer.studies.event_bands import Bands
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_NAME = "event_study"
+_ENOUGH_TO_COMPARE = 10
+
+
+def _effects(options: EventOptions, fit: Fit) -> EventEffects:
+    return (Imputation if options.estimator == "imputation" else Differences)(fit, options)
+
+
+def _overall_fit(options: EventOptions, fit: Fit) -> Fit:
+    return _effects(options, fit).as_fit()
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class EventStudy(Displayed):
-    """Effects by periods since treatment. Event time 0 is the first treated period, -1 the base.
+class EventStudy(Testable):
+    """Effects by periods since treatment. Event time 0 is the first treated period.
+
+    `infer`, `compare` and `placebo` work on the overall effect.
 
     Attributes
     ----------
@@ -34,63 +57,201 @@ class EventStudy(Displayed):
     overall : InferenceResult
         The average effect over the treated clusters' treated periods inside the window.
     pretrend : WaldTest
-        The test that every lead is zero.
+        The test that every lead before any anticipation is zero.
+    warnings, notes : tuple of str
     """
 
-    _draws: EventDraws
-    _alpha: float
+    _estimation: Estimation
     _context: Context
+    _study: EventEffects
+    _method: InferenceMethod
+    _alpha: float
+    _reps: int
+    _seed: int
+
+    @classmethod
+    def run(
+        cls,
+        estimation: Estimation,
+        context: Context,
+        options: EventOptions,
+        method: Method,
+        alpha: float,
+        reps: int,
+        seed: Seed,
+    ) -> EventStudy:
+        Hypothesis(alpha=alpha)
+        seed, known = integer_seed(seed), option_names(method)
+        given = {"reps": (reps, 9999), "seed": (seed, 0)} if isinstance(method, str) else {}
+        shared = {name: v for name, (v, usual) in given.items() if name in known and v != usual}
+        with context.explaining():
+            effects = _effects(options, estimation.fit)
+            study = cls(
+                estimation, context, effects, get_method(method, **shared), alpha, reps, seed
+            )
+            _ = study.warnings  # What fails should do so in the call, not on a later look.
+        return study
+
+    @cached_property
+    def _fit(self) -> Fit:
+        return self._study.as_fit()
+
+    @property
+    def _from_regression(self) -> Callable[[Fit], Fit]:
+        return partial(_overall_fit, self._study.options)
+
+    @cached_property
+    def _bands(self) -> Bands:
+        return Bands(self._study, self._study.by_time, self._reps, self._seed)
+
+    @cached_property
+    def _design_warnings(self) -> tuple[str, ...]:
+        study, bands = self._study, self._bands
+        found = [failures.small_groups(study.fit)]
+        others = int(np.median(study.compared_with[(study.mass > 0) & (study.time >= 0)]))
+        fewest = min(others, bands.n_donors or others)
+        needed = _ENOUGH_TO_COMPARE // 2 if bands.own.any() else _ENOUGH_TO_COMPARE
+        # One treated cluster is ranked exactly, and its intervals say so by being unbounded.
+        if fewest < needed and study.mass.any(axis=1).sum() > 1:
+            found.append(
+                f"Few untreated clusters to compare with ({fewest}): the intervals, the band and "
+                "the pre-trend test rest on those few, and may reject too often."
+            )
+        return tuple(filter(None, found))
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return self.overall.warnings
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return (*self.warnings, *self._remarks)
+
+    @property
+    def _remarks(self) -> list[str]:
+        return list(dict.fromkeys([*self._study.notes, *self._bands.notes]))
 
     @property
     def params(self) -> pd.Series:
-        index = pd.Index(self._draws.times, name="event_time")
-        return pd.Series(self._draws.estimates[:-1].copy(), index=index, name="estimate")
+        index = pd.Index(self._bands.labels, name="event_time")
+        return pd.Series(self._bands.estimates.copy(), index=index, name="estimate")
 
     @cached_property
     def overall(self) -> InferenceResult:
-        term, hypothesis = self._context.design.treatment, Hypothesis(alpha=self._alpha)
-        return InferenceResult(
-            _NAME, term, self._draws.warnings, self._draws.pointwise(-1), hypothesis, self._context
-        )
+        found = run_method(self._method, self._fit, Hypothesis(alpha=self._alpha), self._context)
+        return found._with(self._design_warnings, self._study.notes)
 
     @property
     def pretrend(self) -> WaldTest:
-        leads, test = int((self._draws.times < 0).sum()), self._draws.pretrend()
-        return WaldTest(_NAME, "no pre-trend", leads, test, self._draws.warnings, self._context)
+        leads = self._bands.labels < -self._study.options.anticipation
+        if not leads.any():
+            raise DiDError("A pre-trend test needs two or more pre periods inside the window.")
+        test, warnings = self._bands.joint_test(leads), self._design_warnings
+        return WaldTest(
+            "event_study", "no pre-trend", int(leads.sum()), test, warnings, self._context
+        )
+
+    def _test(self, by: str, bands: Bands, position: int) -> Reference | None:
+        """None where the method is undefined for this one effect."""
+        if self._method.name == "auto":
+            return bands.pointwise(position)
+        try:
+            fit = self._study.as_fit(by, position)
+            return build_reference(self._method.delegate(fit, self._alpha)[0], fit)
+        except DiDError:
+            return None
+
+    def _frame(self, by: str, bands: Bands, index: pd.Index) -> pd.DataFrame:
+        rows = np.full((len(index), 3), np.nan)
+        for position in tqdm(range(len(index)), unit="effect", delay=3, leave=False):
+            if (test := self._test(by, bands, position)) is not None:
+                ends = test.interval(self._alpha, "two-sided")[:2]
+                rows[position] = test.pvalue(0.0, "two-sided"), *ends
+        columns = dict(zip(("pvalue", "lower", "upper"), rows.T))
+        return pd.DataFrame(
+            {"estimate": bands.estimates, **columns, "n_treated": bands.counts}, index
+        )
+
+    @cached_property
+    def _by_time(self) -> pd.DataFrame:
+        bands, frame = self._bands, self._frame("event_time", self._bands, self.params.index)
+        estimate, ends = bands.estimates[:, None], frame[["lower", "upper"]].to_numpy()
+        reach = np.abs(ends - estimate)
+        band = bands.band(self._alpha)[:, None] * np.ones(2)
+        if self._method.name != "auto":
+            usual = [
+                bands.pointwise(p).interval(self._alpha, "two-sided")[1] for p in range(len(frame))
+            ]
+            half = np.array(usual)[:, None] - estimate
+            band = reach * np.divide(
+                band, half, out=np.full(band.shape, np.inf), where=np.isfinite(half)
+            )
+        lower, upper = (estimate + np.maximum(band, reach) * [-1, 1]).T
+        counts = frame.pop("n_treated")
+        return frame.assign(band_lower=lower, band_upper=upper, n_treated=counts)
 
     def to_frame(self) -> pd.DataFrame:
         """One row an event time: pointwise `lower` and `upper`, and the uniform band."""
-        frame = self.params.to_frame()
-        each = [self._draws.pointwise(position) for position in range(len(frame))]
-        ends = np.array([draws.interval(self._alpha, "two-sided")[:2] for draws in each])
-        band = np.maximum(self._draws.band(self._alpha), ends[:, 1] - frame["estimate"])
-        return frame.assign(
-            pvalue=[draws.pvalue(0.0, "two-sided") for draws in each],
-            lower=ends[:, 0],
-            upper=ends[:, 1],
-            band_lower=frame["estimate"] - band,
-            band_upper=frame["estimate"] + band,
-            n_treated=self._draws.counts,
-        )
+        return self._by_time.copy()
+
+    def _grouped(self, by: str) -> pd.DataFrame:
+        bands = Bands(self._study, self._study.targets(by), self._reps, self._seed)
+        return self._frame(by, bands, self._study.fit.panel.periods[bands.labels].rename(by))
+
+    def by_cohort(self) -> pd.DataFrame:
+        """The average effect on each period's adopters, over their treated periods."""
+        return self._grouped("cohort")
+
+    def by_period(self) -> pd.DataFrame:
+        """The average effect in each calendar period, on the clusters treated by then."""
+        return self._grouped("period")
+
+    def _description(self) -> list[str]:
+        options, own = self._study.options, self._bands.own
+        if options.base_time is None:
+            text = "Treated cells less their prediction from the untreated ones."
+        else:
+            others = "not-yet-treated" if options.controls == "not_yet" else "never-treated"
+            text = (
+                f"Changes are since event time {options.base_time}, against the {others} clusters."
+            )
+        if options.anticipation:
+            text += f" Anticipation is allowed for {counted(options.anticipation, 'period')}."
+        if self._method.name != "auto":
+            how = f"are by {self._method.name}, and the band stretches them to hold together"
+            if self._by_time["pvalue"].isna().any():
+                how += "; they are blank where it is undefined"
+        elif own.all():
+            how = "use the clusters' own variance"
+        else:
+            how = "borrow other clusters' paths, scaled by volatility"
+            if own.any():
+                how = f"use the clusters' own variance where many are treated, and elsewhere {how}"
+        return [text, f"By event time, the intervals {how}. Clusters are taken to be independent."]
 
     def summary(self, *, digits: int | None = None) -> Summary:
-        frame, overall, level = self.to_frame(), self.overall, numerals.coverage(self._alpha)
+        frame, overall, level = self._by_time, self.overall, numerals.coverage(self._alpha)
         decimals = numerals.decimals_for(
             frame[["estimate", "lower", "upper"]].to_numpy().ravel(), digits
         )
+
+        def pair(lower: float, upper: float) -> str:
+            return "" if np.isnan(lower) else numerals.pair(lower, upper, decimals)
+
         rows: list[list[str]] = [
             [
                 numerals.count(row.Index),
                 numerals.number(row.estimate, decimals),
                 numerals.probability(row.pvalue),
-                numerals.pair(row.lower, row.upper, decimals),
-                numerals.pair(row.band_lower, row.band_upper, decimals),
+                pair(row.lower, row.upper),
+                pair(row.band_lower, row.band_upper),
                 numerals.count(row.n_treated),
             ]
             for row in frame.itertuples()
         ]
         numbers = numerals.number(overall.estimate, decimals), numerals.probability(overall.pvalue)
-        rows.append(["Overall", *numbers, numerals.pair(*overall.conf_int(), decimals), "", ""])
+        treated = numerals.count(self._fit.n_treated)
+        rows.append(["Overall", *numbers, pair(*overall.conf_int()), "", treated])
         headers = [
             "Event time",
             "Estimate",
@@ -99,20 +260,21 @@ class EventStudy(Displayed):
             "Uniform band",
             "Treated",
         ]
-        notes = [
-            "Changes are since event time -1, against the never-treated clusters. The intervals "
-            "assume that clusters are independent, and alike up to size."
-        ]
-        if frame.index[0] < 0:
+        notes = self._description()
+        if frame.index[0] < -self._study.options.anticipation:
             notes.append(f"P-value of no pre-trend: {numerals.probability(self.pretrend.pvalue)}.")
+        rest = [
+            note for note in overall.notes[len(overall.warnings) :] if note not in self._remarks
+        ]
+        notes += [*self._remarks, " ".join([f"Overall, by {overall.method}.", *rest])]
         design = self._context.design
         return Summary(
             f"Event study of {design.treatment} on {design.outcome}",
             [Table(rows, "rrrrrr", headers, [len(frame)])],
-            [*notes, *overall._table_notes, *self._context.footer],
+            [*map(warning_line, self.warnings), *notes, *self._context.footer],
         )
 
     def plot(self, ax: Axes | None = None) -> Axes:
         """The effects with pointwise intervals and the uniform band."""
         level, outcome = numerals.coverage(self._alpha), self._context.design.outcome
-        return plots.event_study(ax, self.to_frame(), level, outcome)
+        return plots.event_study(ax, self._by_time, level, outcome, self._study.options.base_time)

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import copy
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -198,6 +199,11 @@ class InferenceResult(Displayed, Tabled):
     def _coefficient_rows(self) -> pd.DataFrame:
         lower, upper = self.conf_int(0.05)
         return self.to_frame().assign(lower=lower, upper=upper).set_axis([self.term])
+
+    def _with(self, warnings: Sequence[str], remarks: Sequence[str]) -> InferenceResult:
+        """The same result, with what its estimator has to add."""
+        combined = tuple(dict.fromkeys([*warnings, *self.warnings]))
+        return replace(self, warnings=combined, _remarks=(*self._remarks, *remarks))
 
     def _method_label(self) -> str:
         return f"{self.method} (unreliable here)" if self.warnings else self.method

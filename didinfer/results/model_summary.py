@@ -16,6 +16,7 @@ from didinfer.cells.panel import Panel
 from didinfer.data.dropped import dropped_note
 from didinfer.data.periods import unknown_order
 from didinfer.errors import ALWAYS_TREATED, DiDError, counted, listing, warn_all
+from didinfer.estimation.fit import Fit
 from didinfer.estimators.estimator import Estimation
 from didinfer.inference.method import InferenceMethod, caveats
 from didinfer.inference.reference import StudentT
@@ -31,6 +32,34 @@ if TYPE_CHECKING:
 STAGGERED = (
     "The timing is staggered: if effects change over time, the two-way coefficient can mislead."
 )
+
+
+def staggered_note(fit: Fit) -> str:
+    """The coefficient weighs each treated cell's effect by its treatment net of all else."""
+    try:
+        panel = fit.panel
+    except DiDError:
+        return f"{STAGGERED} See event_study()."
+    if not fit.least_squares:
+        return f"{STAGGERED} See event_study()."
+    weight = (panel.weight * fit.partial_treatment * panel.treatment)[panel.treatment != 0]
+    weight /= weight.sum()
+    negative = weight < -1e-10
+    if not negative.any():
+        return (
+            "The timing is staggered, and no treated cell has a negative weight in the "
+            "coefficient. "
+            "The weights are unequal; event_study() gives the plain average."
+        )
+    total = -weight[negative].sum()
+    text = (
+        f"The timing is staggered, and {int(negative.sum()):,} of {len(weight):,} treated "
+        "cells have "
+        f"a negative weight in the coefficient, {total:.1%} in all."
+    )
+    if total < 0.01:
+        return f"{text} The weights are unequal; event_study() gives the plain average."
+    return f"{text} If effects change over time, it can mislead even in sign. Use event_study()."
 
 
 def summarise(
@@ -71,7 +100,7 @@ def summarise(
                 f"CR2 is undefined or unreliable for {listing(untested)}: no test is shown."
             )
     if design.timing == "staggered":
-        notes.append(f"{STAGGERED} See event_study().")
+        notes.append(staggered_note(estimation.fit))
     if 2 * len(design.always_treated) > design.n_controls:
         notes.append(f"Most controls are always treated. {ALWAYS_TREATED}")
     notes += [*dropped_notes(design), *remarks, *estimation.notes]

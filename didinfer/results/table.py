@@ -13,10 +13,11 @@ from didinfer.inference.registry import with_shared_options
 from didinfer.reporting import numerals
 from didinfer.reporting.summary import Footnotes, Summary, Table
 from didinfer.results.comparison import Comparison, compare
-from didinfer.results.did import DiDResults, Methods
+from didinfer.results.did import DiDResults
 from didinfer.results.inference import Hypothesis
 from didinfer.results.model_summary import STAGGERED, dropped_notes
 from didinfer.results.shared.context import warning_line
+from didinfer.results.testable import Methods
 
 
 def summary_table(

@@ -1,144 +1,210 @@
-"""Draws of an event study's errors: each never-treated cluster lends one whole path."""
+"""The joint distribution of an event study's errors.
+
+An average over many treated clusters uses their own variance. For the others, each treated cluster
+borrows one whole path from a donor, rescaled for volatility and size.
+"""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from didinfer.arrays import Bools, Floats, Ints, ratio
-from didinfer.errors import DiDError, listing
-from didinfer.estimation.fit import Fit
-from didinfer.estimation.variance import nonnegative_line
-from didinfer.estimators.changes import Changes, Cohort
+from didinfer import limits
+from didinfer.arrays import Bools, Floats, Ints, gram_root, ratio
+from didinfer.errors import DiDError
+from didinfer.estimators.events import Cohort, EventEffects, Targets
 from didinfer.inference.draws import Draws, largest, rank_needed, rank_pvalue
 from didinfer.inference.joint import JointTest
-from didinfer.inference.picks import ControlsNeeded, Seed, check_reps, resample_sums
-from didinfer.methods import failures
-from didinfer.methods.scale import size_notes
+from didinfer.inference.picks import ControlsNeeded, check_reps
+from didinfer.inference.reference import Reference, StudentT
+from didinfer.methods.volatility import pooling_for, relative_variance, size_scale
 
+MANY = 8
+"""The effective number of treated clusters from which an average uses their own variance."""
 _ENOUGH_DONORS = 20
 
 
 @dataclass(frozen=True)
-class EventDraws:
-    """`estimates` and the columns of `draws` run over `times`, and end with the overall effect.
+class _Table:
+    """One treated cluster's error in the averages `code`, as each donor would have it."""
 
-    `studentised` is the draws over their `spread`, with an allowance for estimating it.
+    code: Ints
+    errors: Floats
+
+
+class Bands:
+    """Tests of each average, and of all together.
+
+    Attributes
+    ----------
+    estimates, counts, spread, df
+        By average: the effect, its treated clusters, its error's deviation, and the degrees of
+        freedom of that.
+    own : ndarray of bool
+        The averages that use their treated clusters' own variance.
+    n_donors : int or None
+        The fewest donors of any treated cluster, if the averages need donors.
     """
 
-    times: Ints
-    counts: Ints
-    estimates: Floats
-    draws: Floats
-    spread: Floats
-    studentised: Floats
-    advice: ControlsNeeded
-    notes: list[str]
-    warnings: tuple[str, ...]
-
-    def pointwise(self, position: int) -> Draws:
-        return Draws(
-            self.estimates[position], self.draws[:, position], advice=self.advice, notes=self.notes
+    def __init__(self, study: EventEffects, targets: Targets, reps: int, seed: int) -> None:
+        check_reps(reps)
+        limits.check_limit(
+            "reps times effects", reps * len(targets.labels), limits.ENTRIES // 4, "Lower reps."
         )
+        self._study, self._targets, self._reps, self._seed = study, targets, reps, seed
+        self.labels, share = targets.labels, targets.by_cluster(1.0)
+        self.estimates = targets.by_cluster(study.effect).sum(axis=0)
+        self.counts = np.count_nonzero(share, axis=0)
+        self.own = (share**2).sum(axis=0) <= 1 / MANY + 1e-9
+        noise = targets.by_cluster(study.effect - study.profile)
+        noise = _unshrunk(noise - share * noise.sum(axis=0), share)
+        error, weight = study.comparison_error(targets)
+        error = _unshrunk(error, weight)
+        self._influence = (noise + error)[:, self.own]
+
+        self.notes: list[str] = []
+        self._tables = self._donor_tables() if not self.own.all() else []
+        self.n_donors = min((len(table.errors) for table in self._tables), default=None)
+        self._borrowed = np.zeros(len(self.labels))
+        for table in self._tables:
+            self._borrowed[table.code] += (table.errors**2).mean(axis=0)
+        treated = np.where(self.own, (noise**2).sum(axis=0), self._borrowed)
+        compared = (error**2).sum(axis=0)
+        variance = treated + compared
+        variance[self.own] = (self._influence**2).sum(axis=0)
+        if variance.min() <= 1e-20 * variance.max() or not treated.all():
+            raise DiDError(
+                "In some periods all the clusters change alike, so the effects there have no "
+                "variance. Narrow the window."
+            )
+        self.spread = np.sqrt(variance)
+        free = np.where(self.own, _free(share), (self.n_donors or 2) - 1), _free(weight)
+        by_design = (share**2).sum(axis=0), (weight**2).sum(axis=0)
+        self.df = np.minimum(_welch((treated, compared), free), _welch(by_design, free))
+        self.df = np.where(self.own, self.df, np.minimum(self.df, free[0]))
+
+    def _donor_tables(self) -> list[_Table]:
+        study, targets = self._study, self._targets
+        mass = targets.mass * ~self.own[targets.code]
+        affected = (study.mass * ~study.untreated).any(axis=1)
+        pool, values = ~affected & ~study.always, study.values
+        borrowed = pool.sum() < _ENOUGH_DONORS and affected.sum() >= 10
+        if borrowed:
+            self.notes.append("The treated clusters lend their paths too, net of the mean effects.")
+            pool, values = ~study.always, values - study.profile * ~study.untreated
+        # Treated cells without an estimate still hold their effect.
+        clean = study.untreated | (study.mass > 0)
+        tables, rng = [], np.random.default_rng([self._seed, 1])
+        for cohort in study.cohorts(mass):
+            gap = study.changes(cohort.start, values)[0] - cohort.centre if borrowed else cohort.gap
+            periods = mass[cohort.members].any(axis=0)
+            seen = clean & (cohort.length > 0) & periods
+            donors = pool & (2 * seen.sum(axis=1) >= periods.sum())
+            donors[cohort.members] = False
+            if (seen[donors].sum(axis=0)[periods] < 2).any():
+                raise DiDError(
+                    "Fewer than two untreated clusters have the periods to stand in for "
+                    f"{study.fit.panel.clusters[cohort.members[0]]}. Narrow the window."
+                )
+            unit = ratio(_unshrunk(gap, cohort.share) * seen, np.sqrt(cohort.length))
+            h = self._scale(cohort, unit, seen, donors)
+            xi = self._filled((unit / h)[donors], seen[donors] | ~periods, rng)
+            for member in cohort.members[mass[cohort.members].any(axis=1)]:
+                scale = h[member] * np.sqrt(cohort.length[member])
+                tables.append(_Table(*targets.gather(cohort, xi * scale, mass[member])))
+        self.notes = list(dict.fromkeys(self.notes))
+        return tables
+
+    def _scale(self, cohort: Cohort, unit: Floats, seen: Bools, donors: Bools) -> Floats:
+        """``h`` by cluster and period."""
+        study, size = self._study, self._study.fit.panel.cluster_size
+        volatility, by_size = study.volatility, None
+        if size is not None:
+            squares = ratio(unit**2, (unit[donors] ** 2).mean(axis=0)).sum(axis=1)
+            squares = ratio(squares, seen.sum(axis=1))
+            by_size = size_scale(volatility, squares[None], 1 / size[None], donors[None])
+        pooling = pooling_for(volatility.df)
+        after, notes = relative_variance(volatility, by_size, pooling)
+        # Leads are the very periods that measure volatility, so they need little pooling. A real
+        # pre-trend would pass for volatility, were there no limit to that.
+        before = relative_variance(volatility, by_size, pooling / 3, cap=donors)[0]
+        self.notes += notes
+        lead = np.arange(unit.shape[1]) < cohort.start - study.options.anticipation
+        return np.sqrt(np.where(lead, before.T, after.T))
+
+    def _filled(self, xi: Floats, seen: Bools, rng: np.random.Generator) -> Floats:
+        for period in np.flatnonzero(~seen.all(axis=0)):
+            known = seen[:, period]
+            xi[~known, period] = rng.choice(xi[known, period], (~known).sum())
+            self.notes.append("Some donors lack periods, and take another donor's value there.")
+        return xi
+
+    @property
+    def _single(self) -> bool:
+        return len(self._tables) == 1 and not self.own.any()
+
+    @cached_property
+    def _standard(self) -> Floats:
+        """Draws of each error over its estimated spread, a row for each average."""
+        deviation = np.sqrt(self._borrowed)[:, None]
+        if self._single:
+            return np.asarray(self._tables[0].errors.T / deviation)
+        rng, draws = np.random.default_rng(self._seed), np.zeros((len(self.labels), self._reps))
+        for table in self._tables:
+            picks = rng.integers(len(table.errors), size=self._reps)
+            draws[table.code] += (table.errors.T / deviation[table.code]).take(picks, axis=1)
+        if self.own.any():
+            unit = self._influence / self.spread[self.own]
+            root = gram_root(unit.T @ unit)
+            draws[self.own] = root.T @ rng.standard_normal((len(root), self._reps))
+        for row in np.flatnonzero(self.df < 200):
+            draws[row] /= np.sqrt(rng.chisquare(self.df[row], self._reps) / self.df[row])
+        return draws
+
+    @cached_property
+    def _extreme(self) -> Floats:
+        standard = np.abs(self._standard)
+        if self._single:
+            # Ranks are already right for one time. For the band, a donor must not set its own
+            # scale.
+            n = standard.shape[1]
+            return np.asarray(standard * np.sqrt((n - 1) / np.maximum(n - standard**2, 1e-9)))
+        return standard
+
+    def pointwise(self, position: int) -> Reference:
+        estimate, spread = self.estimates[position], self.spread[position]
+        if self.own[position]:
+            return StudentT(estimate, spread**2, self.df[position])
+        advice = ControlsNeeded("tuples", 1, self._reps, self._single)
+        return Draws(estimate, self._standard[position] * spread, advice=advice)
 
     def band(self, alpha: float) -> Floats:
-        """Half-widths that hold at all event times together."""
-        extremes = np.abs(self.studentised[:, :-1]).max(axis=1)
-        return largest(extremes, rank_needed(alpha, len(extremes))) * self.spread[:-1]
+        """Half-widths that hold for all the averages together."""
+        extremes = self._extreme.max(axis=0)
+        return np.asarray(largest(extremes, rank_needed(alpha, len(extremes))) * self.spread)
 
-    def pretrend(self) -> JointTest:
-        """Rank the largest standardised lead among those of the draws."""
-        leads = np.flatnonzero(self.times < 0)
-        if not len(leads):
-            raise DiDError("A pre-trend test needs two or more pre periods inside the window.")
-        statistic = float(np.abs(self.estimates[leads] / self.spread[leads]).max())
-        pvalue = rank_pvalue(statistic, np.abs(self.studentised[:, leads]).max(axis=1))
+    def joint_test(self, chosen: Bools) -> JointTest:
+        """Rank the largest standardised effect among those of the draws."""
+        statistic = float(np.abs(self.estimates / self.spread)[chosen].max())
+        pvalue = rank_pvalue(statistic, self._extreme[chosen].max(axis=0))
         return JointTest(
             statistic, None, pvalue, ["The statistic is the largest standardised lead."]
         )
 
 
-def _scales(cohort: Cohort, never: Bools) -> Floats:
-    """``h`` by cluster and event time, fitted to the never treated."""
-    h = np.ones(cohort.gap.shape)
-    if cohort.inverse_size is not None:
-        for time in np.flatnonzero(cohort.seen.any(axis=0)):
-            used, z = cohort.seen[:, time] & never, cohort.inverse_size[:, time]
-            a, b = nonnegative_line(z[used], cohort.gap[used, time] ** 2)
-            h[:, time] = np.sqrt(a + b * z)
-    return h
+def _unshrunk(residuals: Floats, share: Floats) -> Floats:
+    """A mean takes each cluster's own share of its noise."""
+    return ratio(residuals, np.sqrt(np.maximum(1 - share, 0)) * (share < 1 - 1e-9))
 
 
-def event_draws(fit: Fit, changes: Changes, reps: int, seed: Seed) -> EventDraws:
-    """Resample the donors' paths.
+def _free(share: Floats) -> Floats:
+    """The degrees of freedom of a weighted mean's variance."""
+    squares = share**2
+    return np.maximum(ratio(squares.sum(axis=0) ** 2, (squares**2).sum(axis=0)) - 1, 1)
 
-    Notes
-    -----
-    With many controls the draws are ``sum_j share_j h_j xi_donor(j)``. Two widenings that vanish
-    as controls grow keep the coverage with few: one for the error in the controls' mean, and one
-    for the error in the estimated spread.
-    """
-    check_reps(reps)
-    never, post = changes.never, changes.times >= 0
-    masses = [changes.weight[c.members, None] * c.seen[c.members] for c in changes.cohorts]
-    total = np.sum([mass.sum(axis=0) for mass in masses], axis=0)
 
-    def averaged(values: Floats) -> Floats:
-        """From weighted values to means by event time, and over all treated periods."""
-        return np.column_stack([values / total, values[:, post].sum(axis=1) / total[post].sum()])
-
-    estimates, tables = np.zeros(len(total) + 1), []
-    control_error = np.zeros((len(never), len(total) + 1))
-    for cohort, mass in zip(changes.cohorts, masses):
-        estimates += averaged(mass * cohort.gap[cohort.members]).sum(axis=0)
-        control_error += averaged(mass.sum(axis=0) * cohort.control_share * cohort.gap)
-        h = _scales(cohort, never)
-        xi = ratio(cohort.gap, h)
-        for member, own in zip(cohort.members, mass):
-            donors = never & cohort.seen[:, own > 0].all(axis=1)
-            if donors.sum() < 2:
-                raise DiDError(
-                    "Fewer than two never-treated clusters have every period of "
-                    f"{listing([fit.panel.clusters[member]])}. Narrow the window."
-                )
-            if own.any():
-                tables.append(averaged(own * h[member] * xi[donors]))
-    variance = np.sum([(table**2).mean(axis=0) for table in tables], axis=0)
-    if variance.min() <= 1e-20 * variance.max():
-        flat = changes.times[variance[:-1] <= 1e-20 * variance.max()]
-        raise DiDError(
-            f"The never-treated clusters all change alike at event times {listing(flat)}."
-        )
-    n = min(map(len, tables))
-    spread = np.sqrt((variance + (control_error**2).sum(axis=0)) * n / (n - 1))
-    draws, how = resample_sums(tables, reps, seed)
-    standard = draws / np.sqrt(variance)
-    if len(tables) == 1:
-        # Ranks are already right for one time. For the band, a donor must not set its own scale.
-        studentised = standard * np.sqrt((n - 1) / np.maximum(n - standard**2, 1e-9))
-    else:
-        # Fisher's first term of the map from normal to t quantiles.
-        studentised = standard = standard * (1 + (standard**2 + 1) / (4 * (n - 1)))
-    notes = [how, *changes.notes, *size_notes(fit)]
-    if n < never.sum():
-        notes.append(f"Some never-treated clusters lack periods; as few as {n} serve as donors.")
-    counts = np.sum([(mass > 0).sum(axis=0) for mass in masses], axis=0)
-    advice = ControlsNeeded.for_tables(tables, reps)
-    warnings = tuple(filter(None, [failures.small_groups(fit), failures.stretched_scale(fit)]))
-    if len(tables) > 1 and n < _ENOUGH_DONORS:
-        warnings += (
-            f"Only {n} never-treated clusters lend their paths, so the bands are too narrow and "
-            "the pre-trend test rejects too often.",
-        )
-    return EventDraws(
-        changes.times,
-        counts,
-        estimates,
-        standard * spread,
-        spread,
-        studentised,
-        advice,
-        notes,
-        warnings,
-    )
+def _welch(variances: tuple[Floats, Floats], free: tuple[Floats, Floats]) -> Floats:
+    first, second = variances
+    return ratio((first + second) ** 2, first**2 / free[0] + second**2 / free[1], 1.0)

@@ -1,14 +1,11 @@
 """Seeded simulations of size and coverage. Each bound allows three simulation errors."""
 
 import numpy as np
-import pytest
 
 from benchmarks.harness import Refitter, rejections
 from didinfer import GLS, DiD, get_method, simulate
-from didinfer.estimators.changes import event_changes
 from didinfer.estimators.estimator import Estimator
 from didinfer.inference.registry import option_names
-from didinfer.studies.event_bands import event_draws
 
 FORMULA = "y ~ treat | unit + period"
 
@@ -157,39 +154,6 @@ def test_gls_with_fp_has_more_power_under_the_right_model():
         for e in (Estimator(gls=GLS()), None)
     )
     assert gls > ols + 3 * np.sqrt(0.5 / 300)
-
-
-@pytest.mark.parametrize(
-    "sizes", [None, np.tile([200, 50, 400, 100, 300], 21)], ids=["alike", "sizes vary"]
-)
-@pytest.mark.parametrize("starts", [[6], [4, 5, 6, 6, 7]], ids=["one", "five"])
-def test_uniform_bands_cover(starts, sizes):
-    rng, n, covered = np.random.default_rng(0), len(starts), []
-
-    def draw():
-        return simulate.panel(
-            n,
-            100,
-            start=starts,
-            rho=0.6,
-            sizes=None if sizes is None else sizes[: n + 100],
-            seed=rng,
-        )
-
-    refit = Refitter(FORMULA, draw(), size=None if sizes is None else "size")
-    for _ in range(1000):
-        fit = refit(draw())
-        study = event_draws(fit, event_changes(fit, None), 999, 0)
-        band = (np.abs(study.estimates[:-1]) <= study.band(0.05)).all()
-        covered.append(
-            [
-                band,
-                study.pretrend().pvalue > 0.05,
-                study.pointwise(-1).pvalue(0, "two-sided") > 0.05,
-            ]
-        )
-    coverage = np.mean(covered, axis=0)
-    assert ((coverage >= 0.92) & (coverage <= 0.98)).all()
 
 
 def test_unit_effects_joint_test():

@@ -1,11 +1,17 @@
-"""Remove the effects that clusters share, as the controls alone estimate them."""
+"""Remove effects as the untreated data alone estimate them."""
 
 from __future__ import annotations
 
-import numpy as np
+from collections.abc import Sequence
+from functools import cached_property
 
-from didinfer.arrays import Bools, Floats
-from didinfer.cells.effects import effects_rank
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from didinfer import limits
+from didinfer.arrays import Bools, Floats, ratio
+from didinfer.cells.effects import Effect, effect_matrix, effects_rank
 from didinfer.cells.index import CellIndex
 from didinfer.errors import DiDError, listing
 from didinfer.estimation.effects.absorb import absorb, fitted_effects
@@ -35,3 +41,49 @@ def net_of_control_effects(index: CellIndex, column: Floats, excluded: Bools) ->
     if not index.nested:
         return np.asarray(net)
     return absorb(index.nested, index.weight, net[:, None])[:, 0] / np.sqrt(index.weight)
+
+
+class Predictor:
+    """Fits the effects on some cells, and predicts them in all.
+
+    One sparse factorisation serves every column. The clusters' own effects are eliminated first, so
+    only the shared ones fill in.
+    """
+
+    def __init__(self, index: CellIndex, effects: Sequence[Effect], used: Bools) -> None:
+        shared = [effect for effect in effects if not index.is_nested(effect)]
+        limits.check_limit(
+            "The number of effect levels that cross clusters",
+            sum(effect.n_columns for effect in shared),
+            limits.SHARED_LEVELS,
+            "Use coarser effects, or clusters that contain the large one.",
+        )
+        own = sorted((e for e in effects if e not in shared), key=lambda e: -e.n_columns)
+        self.design, self.weight = effect_matrix([*own, *shared], index.weight), index.weight * used
+        self._gram = sparse.csc_array(self.design.T @ self.design.multiply(self.weight[:, None]))
+        # A faint ridge settles what the cells leave open; refinement removes its trace elsewhere.
+        size = self._gram.shape[0]
+        ridge = sparse.csc_array((np.full(size, 1e-9), (np.arange(size),) * 2))
+        self._factor = splu(sparse.csc_matrix(self._gram + ridge), "NATURAL", diag_pivot_thresh=0)
+
+    def solve(self, totals: Floats) -> Floats:
+        """The coefficients whose normal equations have this right-hand side."""
+        found = self._factor.solve(totals)
+        for _ in range(2):
+            found += self._factor.solve(totals - self._gram @ found)
+        return np.asarray(found)
+
+    def net(self, columns: Floats) -> Floats:
+        """The columns less their predictions."""
+        totals = self.design.T @ (self.weight[:, None] * columns)
+        return np.asarray(columns - self.design @ self.solve(totals))
+
+    @cached_property
+    def identified(self) -> Bools:
+        """The cells whose prediction is fixed: there, effects with any values are recovered."""
+        size = self.design.shape[1]
+        # Any irregular values serve. They are scaled so that each level's column is of order one.
+        values = np.cos(np.arange(size) ** 2 % 9973 + np.array([[0.3], [1.1]])).T
+        length = abs(self.design).max(axis=0).toarray().ravel()
+        made = self.design @ ratio(values, length[:, None])
+        return np.asarray(np.abs(self.net(made)).max(axis=1) < 1e-5)

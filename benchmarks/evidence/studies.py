@@ -1,0 +1,82 @@
+"""The coverage of event studies on simulated designs."""
+
+from __future__ import annotations
+
+import itertools
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from benchmarks.harness import markdown
+from didinfer import DiD, DiDWarning, simulate
+
+ESTIMATORS = {
+    "never": {},
+    "not_yet": {"controls": "not_yet"},
+    "imputation": {"estimator": "imputation"},
+}
+PERIODS = 12
+
+
+def tasks(reps: int) -> list[tuple[Any, ...]]:
+    noise = ("alike", "weights", "weights and variances", "noisy treated")
+    cells = itertools.product((1, 3, 10, 25), (5, 10, 35), noise)
+    return [(*cell, reps // 3) for cell in cells]
+
+
+def run(treated: int, never: int, noise: str, reps: int, seed: list[int]) -> list[dict[str, Any]]:
+    """Staggered dates, and effects that grow. With weights, the smallest clusters are treated."""
+    rng, starts = np.random.default_rng(seed), 6 + np.arange(treated) % 5
+    warnings.simplefilter("ignore", DiDWarning)
+    rows = []
+    for _ in range(reps):
+        size = np.sort(np.exp(rng.standard_normal(treated + never)))
+        spread = np.where(np.arange(len(size)) < treated, 2 if noise == "noisy treated" else 1, 1)
+        precision = size if noise == "weights and variances" else 1 / spread**2
+        frame = simulate.panel(
+            treated, never, PERIODS, start=starts, rho=0.6, sizes=precision, seed=rng
+        )
+        frame["w"] = size[frame.unit] if noise.startswith("weights") else 1.0
+        effect = frame.groupby("unit").treat.cumsum() * 0.5
+        frame["y"] += effect
+        weights = "w" if noise.startswith("weights") else None
+        results = DiD.from_formula("y ~ treat | unit + period", frame, weights=weights)
+        truth = np.average(effect, weights=frame.w * frame.treat)
+        for name, options in ESTIMATORS.items():
+            study = results.event_study(reps=499, **options)
+            bands = study._bands
+            misses = np.abs(bands.estimates - 0.5 * np.maximum(bands.labels + 1, 0))
+            lower, upper = study.overall.conf_int()
+            rows.append(
+                {
+                    "treated": treated,
+                    "never": never,
+                    "noise": noise,
+                    "estimator": name,
+                    "overall": lower <= truth <= upper,
+                    "band": (misses <= bands.band(0.05)).all(),
+                    "pretrend": study.pretrend.pvalue <= 0.05,
+                    "warns": bool(study.warnings),
+                }
+            )
+    return rows
+
+
+def tables(runs: pd.DataFrame) -> dict[str, str]:
+    cells = runs.groupby(["treated", "never", "noise", "estimator"]).mean()
+    rows = [
+        [
+            treated,
+            never,
+            f"{part['overall'].min():.1%}",
+            f"{part['band'].min():.1%}",
+            f"{part['pretrend'].max():.1%}",
+            f"{part['overall'].mean():.1%}, {part['band'].mean():.1%}, "
+            f"{part['pretrend'].mean():.1%}",
+        ]
+        for (treated, never), part in cells.groupby(["treated", "never"])
+    ]
+    headers = ["Treated", "Never treated", "Overall", "Band", "Pre-trend", "The same, on average"]
+    return {"studies": markdown(rows, headers)}
