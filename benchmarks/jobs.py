@@ -263,6 +263,7 @@ def study_jobs(name: str, frame: pd.DataFrame) -> Iterator[Job]:
             partial(ours, **options),
             partial(peer, model),
             partial(assert_allclose, rtol=1e-6),
+            runs=9,
         )
 
 
@@ -365,6 +366,6 @@ def ordinary_jobs(scale: float) -> Iterator[Job]:
             ),
             partial(crv1, ORDINARY, frame, cluster),
             same_fit,
-            runs=9,
+            runs=15,
             floor=partial(bare_fit, frame, cluster),
         )

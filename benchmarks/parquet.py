@@ -5,8 +5,6 @@
 
 from __future__ import annotations
 
-import re
-import resource
 import sys
 import tempfile
 import time
@@ -15,6 +13,7 @@ from pathlib import Path
 
 import duckdb
 
+from benchmarks.single import peak_bytes
 from didinfer import DiD, DiDWarning
 
 EFFECT = 0.3
@@ -24,14 +23,6 @@ select *, {EFFECT} * d + x1 + x2 + random() + state / 10 + sin(year) as y from (
          random() as x1, random() as x2, random() as x3, random() as x4
   from (select (hash(i) % 51)::int as state, (hash(i + 0.5) % 20)::int as year from range(?) t(i)))
 """
-
-
-def peak_bytes() -> int:
-    # On Linux, getrusage would report the parent's peak if that is larger.
-    status = Path("/proc/self/status")
-    if status.exists():
-        return 1024 * int(re.findall(r"VmHWM:\s*(\d+)", status.read_text())[0])
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
 def main(rows: int) -> None:

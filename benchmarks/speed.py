@@ -3,16 +3,20 @@
 from __future__ import annotations
 
 import argparse
+import json
+import os
 import shutil
 import statistics
 import subprocess
 import sys
+import tempfile
 import time
 import tracemalloc
 import warnings
 from collections.abc import Callable
 from functools import partial
 from importlib.metadata import version
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -21,6 +25,7 @@ from benchmarks import jobs
 from benchmarks.harness import DATA, ROOT, markdown, publish, read_data
 from didinfer import DiD
 
+FIRST_RELEASE = "331559e"
 CLUB_SANDWICH = """
 suppressMessages(library(clubSandwich)); d <- read.csv(commandArgs(TRUE)[1])
 took <- system.time({
@@ -39,6 +44,18 @@ def timed(call: Callable[[], Any], runs: int) -> tuple[float, Any]:
         result = call()
         times.append(time.perf_counter() - start)
     return statistics.median(times), result
+
+
+def in_turn(job: jobs.Job) -> tuple[float, float]:
+    """Our time and the peer's. They take turns, so that a busy moment slows both."""
+    job.check(job.ours(), job.peer())
+    times: list[list[float]] = [[], []]
+    for _ in range(job.runs):
+        for found, call in zip(times, (job.ours, job.peer)):
+            start = time.perf_counter()
+            call()
+            found.append(time.perf_counter() - start)
+    return statistics.median(times[0]), statistics.median(times[1])
 
 
 def peak_memory(call: Callable[[], Any]) -> float:
@@ -62,11 +79,7 @@ def against_peers(scale: float, only: str) -> list[list[str]]:
     rows = []
     for job in jobs.all_jobs(scale):
         if only in job.name:
-            (ours, found), (peer, expected) = (
-                timed(job.ours, max(job.runs, 3)),
-                timed(job.peer, job.runs),
-            )
-            job.check(found, expected)
+            ours, peer = in_turn(job)
             ratio = peer / job.peer_share / ours
             times = seconds(ours), job.peer_name, seconds(peer / job.peer_share)
             rows.append(
@@ -124,9 +137,18 @@ def scaling(scale: float) -> list[list[str]]:
             size="size",
         )
 
+    def periods(n: int) -> Callable[[], Any]:
+        frame = jobs.staggered(int(3000 * scale), max(n, 20))
+
+        def call() -> None:
+            jobs.intervals(jobs.PANEL, frame, ["cr2"]).event_study(reps=999).to_frame()
+
+        return call
+
     cases: list[tuple[str, int, Callable[[int], Callable[[], Any]]]] = [
         ("Rows", 500_000, rows),
         ("Clusters", 3000, clusters),
+        ("Periods, for `cr2` and an event study", 20, periods),
     ]
     cases += [
         (f"Draws of `{m}`", 10_000, partial(draws, m))
@@ -148,6 +170,32 @@ def scaling(scale: float) -> list[list[str]]:
             ]
         )
     return table
+
+
+def alone(task: str, source: Path | str) -> dict[str, Any]:
+    """One of `single`'s tasks in a process of its own, with the didinfer in `source`."""
+    command = [sys.executable, str(ROOT / "benchmarks" / "single.py"), task]
+    environment = os.environ | {"PYTHONPATH": str(source)}
+    return json.loads(subprocess.check_output(command, env=environment))
+
+
+def against_first_release() -> list[list[str]]:
+    names = {
+        "fp": "`fp`'s interval, 3,000 clusters",
+        "mht": "`mht`, 1,000 of 3,000 treated",
+        "placebo": "`placebo` with `ct`, 50 laws, 190 of 500 staggered",
+    }
+    rows = []
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.check_output(["git", "archive", FIRST_RELEASE, "didinfer"], cwd=ROOT)
+        subprocess.run(["tar", "-xC", folder], input=archive, check=True)
+        for task, name in names.items():
+            ours, old = alone(task, ROOT), alone(task, folder)
+            np.testing.assert_allclose(ours["answer"], old["answer"], rtol=1e-8)
+            ratio = old["time"] / ours["time"]
+            times = seconds(ours["time"]), "didinfer 0.1.0", seconds(old["time"])
+            rows.append([name, *times, "", f"{ratio:.1f}", "5", verdict(ratio >= 5)])
+    return rows
 
 
 def other_targets(scale: float) -> list[list[str]]:
@@ -172,6 +220,10 @@ def other_targets(scale: float) -> list[list[str]]:
     )
     name = f"Logit first step's time over the linear one's, {len(frame):,} rows and 1,000 cells"
     table.append([name, f"{logit / linear:.1f}", "at most 15", verdict(logit / linear <= 15)])
+    for task in ("cr2", "wild", "event_study", "imputation"):
+        peak = alone(task, ROOT)["peak"]
+        name = f"Process's peak memory, 3,000 clusters by 200 periods: {task.replace('_', ' ')}"
+        table.append([name, f"{peak / 1e9:.2f} GB", "under 1 GB", verdict(peak < 1e9)])
     rows = int(5e7 * scale)
     command = [sys.executable, "-m", "benchmarks.parquet", str(rows)]
     took, peak = map(
@@ -192,6 +244,8 @@ def main(arguments: list[str] | None = None) -> None:
     peers = (against_club_sandwich() if options.r else []) + against_peers(
         options.scale, options.only
     )
+    if not options.only:
+        peers += against_first_release()
     tables = {
         "peers": markdown(
             peers, ["Job", "Ours", "Peer", "Peer's time", "Bare NumPy", "Speed-up", "Target", ""]

@@ -15,6 +15,9 @@ Floats: TypeAlias = NDArray[Any]
 Ints: TypeAlias = NDArray[Any]
 Bools: TypeAlias = NDArray[Any]
 
+# Keys are numbered by a table, not by sorting, if it has at most this many entries for each.
+_TABLE_ENTRIES = 12
+
 
 def frozen(values: Floats) -> Floats:
     values.flags.writeable = False
@@ -33,14 +36,18 @@ def compress(keys: Ints) -> tuple[Ints, Ints]:
     if not len(keys):
         return keys.astype(np.intp), keys
     low, high = int(keys.min()), int(keys.max())
-    if high - low > 4 * len(keys) + 1024:
+    if high - low > _TABLE_ENTRIES * len(keys) + 1024:
         values, codes = np.unique(keys, return_inverse=True)
         return codes, values
     shifted = keys.astype(np.intp, copy=False) - low if low else keys.astype(np.intp, copy=False)
     present = np.zeros(high - low + 1, dtype=bool)
     present[shifted] = True
     values = np.flatnonzero(present)
-    return (shifted if present.all() else (np.cumsum(present) - 1)[shifted]), values + low
+    if len(values) == len(present):
+        return shifted, values + low
+    numbers = np.empty(len(present), dtype=np.min_scalar_type(len(values)))
+    numbers[values] = np.arange(len(values))
+    return numbers.take(shifted).astype(np.intp), values + low
 
 
 def combine(codes: Sequence[Ints]) -> Ints:
@@ -48,11 +55,15 @@ def combine(codes: Sequence[Ints]) -> Ints:
     key = codes[0].astype(np.int64)
     for code in codes[1:]:
         width = int(code.max()) + 1
-        if (int(key.max()) + 1) * width > 1 << 62:
+        if (int(key.max()) + 1) * width > _TABLE_ENTRIES * len(key):
             key = compress(key)[0]
         key *= width
         key += code
-    return compress(key)[0]
+    return np.arange(len(key)) if is_rising(key) else compress(key)[0]
+
+
+def is_rising(values: Ints) -> bool:
+    return bool((values[1:] > values[:-1]).all())
 
 
 def representatives(codes: Ints) -> Ints:
@@ -64,7 +75,14 @@ def representatives(codes: Ints) -> Ints:
 
 def constant_within(values: NDArray[Any], codes: Ints) -> bool:
     """Whether items that share a code always share a value."""
-    return bool(np.array_equal(values[representatives(codes)][codes], values))
+    by_code = np.empty((int(codes.max()) + 1, *values.shape[1:]), dtype=values.dtype)
+    # Most answers are no, and a few items often show it.
+    probes = [slice(256), slice(None, None, len(codes) // 256)] if len(codes) > 4096 else []
+    for part in (*probes, slice(None)):
+        by_code[codes[part]] = values[part]
+        if not np.array_equal(by_code.take(codes[part], axis=0), values[part]):
+            return False
+    return True
 
 
 def run_starts(ordered: Ints) -> Ints:

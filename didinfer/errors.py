@@ -36,7 +36,9 @@ ALWAYS_TREATED = (
 def warn(message: str) -> None:
     """Issue a `DiDWarning` that points at the caller's own line."""
     level, frame = 1, inspect.currentframe()
-    while frame is not None and frame.f_globals.get("__name__", "").startswith("didinfer."):
+    while frame is not None and frame.f_globals.get("__name__", "").startswith(
+        ("didinfer.", "contextlib")
+    ):
         level, frame = level + 1, frame.f_back
     warnings.warn(message, DiDWarning, stacklevel=level)
 

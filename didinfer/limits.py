@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
+from collections.abc import Iterator
+
 from didinfer.errors import TooLarge
 
 REPS = 10_000_000
@@ -19,14 +22,32 @@ DENSE_SIDE = 3_000
 BOOTSTRAP_COLUMNS = 300
 """Regressors and shared levels that the block bootstrap solves for in every draw."""
 
+WIDE = 100
+"""Regressors from which the rows times the regressors count as one working array."""
+
 ENTRIES = 200_000_000
 """Numbers in any one working array."""
 
 BATCH_ENTRIES = 1 << 19
 """Numbers in a batch of draws or clusters: small enough to stay in the processor's cache."""
 
+ABSORB = "Absorb any term with many categories: put its column after '|'."
+
 
 def check_limit(what: str, needed: float, limit: int, way_round: str) -> None:
     """Refuse a request above its limit, and say what to do instead."""
     if needed > limit:
         raise TooLarge(f"{what} is {int(needed):,}, above the limit of {limit:,}. {way_round}")
+
+
+@contextlib.contextmanager
+def within_memory() -> Iterator[None]:
+    """A request inside the limits may still be too large for the machine."""
+    try:
+        yield
+    except MemoryError as error:
+        raise TooLarge(
+            f"The machine ran out of memory ({str(error) or 'size unknown'}). Absorb any term with "
+            "many categories, lower reps, use coarser periods or method='cluster', or pass a lazy "
+            "frame."
+        ) from None

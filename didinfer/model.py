@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 from formulaic.utils.context import capture_context
@@ -24,6 +25,7 @@ from didinfer.errors import AbsorbedTreatment, DiDError, listing, warn
 from didinfer.estimators.estimator import Estimation, Estimator
 from didinfer.estimators.gls import GLS
 from didinfer.formula.specification import Specification
+from didinfer.limits import within_memory
 from didinfer.results.did import DiDResults
 
 
@@ -80,26 +82,35 @@ class DiD:
         estimator = Estimator(
             first_step, effects, gls if gls is None or isinstance(gls, GLS) else GLS(gls)
         )
-        source = LazyTable.of(data) or Table.snapshot(data)
         context = capture_context(1) or {}
+        with within_memory():
+            source = LazyTable.of(data) or Table.snapshot(data)
+            named = (treatment, cluster, time, weights, size)
+            return _estimate(formula, *_read(formula, source, context, *named), source, estimator)
 
-        def read(treatment: str | None) -> tuple[Specification, Grouped]:
-            spec = Specification.parse(
-                formula, source, context, treatment, cluster, time, weights, size
-            )
-            if isinstance(source, LazyTable):
-                return spec, from_sums(read_sums(source, spec), spec)
-            return spec, from_columns(read_columns(source, spec, context), spec)
 
-        spec, grouped = read(treatment)
-        if products := interaction_meant(grouped.cells, spec):
-            first = grouped.cells.names[0]
-            spec, grouped = read(products[0])
-            (grouped.warnings if len(products) > 1 else grouped.notes).append(
-                f"The treatment is {products[0]}, since {first} marks only who or only when. "
-                "Pass treatment= to choose."
-            )
-        return _estimate(formula, spec, grouped, source, estimator)
+def _read(
+    formula: str,
+    source: Table | LazyTable,
+    context: Mapping[str, Any],
+    treatment: str | None,
+    *roles: Any,
+) -> tuple[Specification, Grouped]:
+    def read(treatment: str | None) -> tuple[Specification, Grouped]:
+        spec = Specification.parse(formula, source, context, treatment, *roles)
+        if isinstance(source, LazyTable):
+            return spec, from_sums(read_sums(source, spec), spec)
+        return spec, from_columns(read_columns(source, spec, context), spec)
+
+    spec, grouped = read(treatment)
+    if products := interaction_meant(grouped.cells, spec):
+        first = grouped.cells.names[0]
+        spec, grouped = read(products[0])
+        (grouped.warnings if len(products) > 1 else grouped.notes).append(
+            f"The treatment is {products[0]}, since {first} marks only who or only when. "
+            "Pass treatment= to choose."
+        )
+    return spec, grouped
 
 
 def _estimate(

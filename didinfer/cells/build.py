@@ -58,7 +58,9 @@ def from_columns(columns: Columns, spec: Specification) -> Grouped:
         None if columns.size is None else by_cell(columns.size),
     )
     raw = sum_rows(columns.values, weight, keys.cell, keys.first_row, index.cluster)
-    slot = index.cluster if index.period is None else combine([index.cluster, index.column])
+    slot = index.cluster
+    if index.period is not None:
+        slot = slot * (index.column.max() + 1) + index.column
     sample = Sample(
         columns.table, columns.rows, columns.values, weight, keys.cell, index.cluster, slot
     )

@@ -13,6 +13,7 @@ from didinfer.arrays import (
     Floats,
     Ints,
     combine,
+    compress,
     constant_within,
     ranges,
 )
@@ -88,8 +89,8 @@ class Cells:
         return [
             j
             for j in range(1, len(self.names) - 1)
-            if control.any() and np.ptp(self.means[control, j]) == 0 < np.ptp(self.means[:, j])
             if self.is_function_of(j, level)
+            if control.any() and np.ptp(self.means[control, j]) == 0 < np.ptp(self.means[:, j])
         ]
 
     @cached_property
@@ -111,7 +112,7 @@ class Cells:
         return Cells(
             self.index,
             tuple(self.names[position] for position in positions),
-            self.means[:, positions] * real,
+            (self.means.T[positions] * real[:, None]).T,
             self.offset[positions] * real,
             {p: cross[:, positions][:, :, positions] * pairs for p, cross in self.within.items()},
             {p: sums[:, positions] * real for p, sums in self.deviation_sums.items()},
@@ -120,13 +121,15 @@ class Cells:
 
     def with_means(self, columns: int | slice | list[int], values: Floats) -> Cells:
         """Replace the cell means of some columns."""
-        means = self.means.copy()
+        means = self.means.copy(order="F")
         means[:, columns] = values
         return replace(self, means=means)
 
     def take(self, cells: Ints) -> Cells:
         """These cells. Of a cluster that stays, only cells of one row may go."""
-        return self._rearranged(self.index.take(cells), cells, np.unique(self.index.cluster[cells]))
+        return self._rearranged(
+            self.index.take(cells), cells, compress(self.index.cluster[cells])[1]
+        )
 
     def take_clusters(self, clusters: Ints) -> Cells:
         """These clusters, in this order. A repeat is a new cluster with its own effects."""
@@ -145,7 +148,7 @@ class Cells:
         return replace(
             self,
             index=index,
-            means=self.means[cells],
+            means=self.means.T.take(cells, axis=1).T,
             within={power: cross[clusters] for power, cross in self.within.items()},
             deviation_sums={power: sums[cells] for power, sums in self.deviation_sums.items()},
         )

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
 
-from didinfer.arrays import Floats, Ints, representatives
+from didinfer.arrays import Floats, Ints, representatives, run_starts
 from didinfer.cells.build import Grouped
 from didinfer.cells.cells import Cells
 from didinfer.cells.sample import Sample
@@ -129,10 +130,13 @@ def _cross_section(cells: Cells) -> tuple[CrossSection, Ints, Ints]:
     here = np.concatenate([spaced(here[side], ROWS_READ // 4) for side in (on[here], ~on[here])])
     cluster = index.cluster[here]
     first, last = index.starts[cluster], (index.starts + index.lengths - 1)[cluster]
-    earliest = np.minimum.reduceat(period * len(index) + np.arange(len(index)), index.starts)
-    moved = treatment != treatment[earliest % len(index)][index.cluster]
-    start = np.minimum.reduceat(np.where(moved, period, len(index)), index.starts)[cluster]
-    start = np.where(start < len(index), start, -1)
+    start = np.full(index.n_clusters, -1)
+    moving = np.flatnonzero(cells.treated[index.cluster])
+    owner, when, starts = index.cluster[moving], period[moving], run_starts(index.cluster[moving])
+    earliest = np.minimum.reduceat(when * len(index) + moving, starts) % len(index)
+    moved = treatment[moving] != np.repeat(treatment[earliest], index.lengths[cells.treated])
+    start[owner[starts]] = np.minimum.reduceat(np.where(moved, when, len(index)), starts)
+    start = np.where(start < len(index), start, -1)[cluster]
     dates = np.full(period.max() + 1, np.nan)
     if index.periods is not None and index.periods.dtype.kind in "if":
         dates = index.periods.to_numpy(dtype=float)
@@ -142,16 +146,14 @@ def _cross_section(cells: Cells) -> tuple[CrossSection, Ints, Ints]:
 
 def _values_at(
     sample: Sample, here: Ints, elsewhere: Ints, skipped: list[str]
-) -> Iterator[tuple[str, pd.Series, pd.Series]]:
+) -> Iterator[tuple[str, pd.Series]]:
+    if not (names := [name for name in sample.table.columns if name not in skipped]):
+        return
     rows = representatives(sample.cell)[np.concatenate([here, elsewhere])]
     some = sample.table.take(rows if sample.rows is None else sample.rows[rows])
-    for name in some.columns:
-        if name not in skipped:
-            try:
-                values = some[name]
-            except DiDError:
-                continue
-            yield name, values.iloc[: len(here)], values.iloc[len(here) :]
+    for name in names:
+        with contextlib.suppress(DiDError):
+            yield name, some[name]
 
 
 def _lacks_period_effects(cells: Cells) -> bool:

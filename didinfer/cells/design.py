@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
 import pandas as pd
@@ -68,21 +68,26 @@ class Design:
         return len(self.periods)
 
 
-def describe(cells: Cells, dropped_rows: Mapping[str, int], collinear: tuple[str, ...]) -> Design:
+def describe(
+    cells: Cells,
+    panel: Callable[[], Panel],
+    dropped_rows: Mapping[str, int],
+    collinear: tuple[str, ...],
+) -> Design:
     index, timing, sizes = cells.index.whole, None, None
     with contextlib.suppress(DiDError):
         if index.panel_size is not None:
             means = index.panel_size.sum(axis=1) / (index.panel_weight > 0).sum(axis=1)
             sizes = pd.Series(means, index=index.clusters, name="size")
-        timing = "common" if Panel(cells).common_timing else "staggered"
+        timing = "common" if panel().common_timing else "staggered"
     return Design(
         outcome=cells.names[-1],
         treatment=cells.names[0],
         cluster=index.clusters.name,
         time=None if index.periods is None else index.periods.name,
         effects=tuple(e.name for e in index.effects if e.levels > 1 or e.name != "constant"),
-        treated=tuple(index.clusters[cells.treated]),
-        controls=tuple(index.clusters[~cells.treated]),
+        treated=tuple(index.clusters[cells.treated].tolist()),
+        controls=tuple(index.clusters[~cells.treated].tolist()),
         periods=() if index.periods is None else tuple(index.periods),
         timing=timing,
         sizes=sizes,

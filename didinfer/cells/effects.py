@@ -89,6 +89,8 @@ def effects_rank(effects: Sequence[Effect]) -> int:
         return 0
     largest, *others = sorted(effects, key=lambda effect: -effect.n_columns)
     ones = np.ones(len(largest.codes))
+    if not others and largest.width == 1:
+        return largest.levels
     if len(others) == 1 and largest.width == others[0].width == 1:
         components = linked_levels(largest, others[0])
         return len(components) - int(components.max()) - 1

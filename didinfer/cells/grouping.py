@@ -3,11 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from didinfer.arrays import Floats, Ints, combine, constant_within, group_sum, representatives
+from didinfer.arrays import (
+    Floats,
+    Ints,
+    combine,
+    constant_within,
+    group_sum,
+    is_rising,
+    representatives,
+)
 from didinfer.cells.cells import Cells
 from didinfer.cells.effects import Effect
 from didinfer.cells.index import CellIndex
@@ -30,10 +38,11 @@ class Keys:
     def group(cls, labels: dict[str, Labels]) -> Keys:
         """Cells are sorted by the columns of `labels`, in their order."""
         cell = combine([column.codes for column in labels.values()])
+        if is_rising(cell):
+            return cls(cell, cell, labels)
         first_row = representatives(cell)
-        return cls(
-            cell, first_row, {name: column.take(first_row) for name, column in labels.items()}
-        )
+        by_cell = {name: replace(c, codes=c.codes.take(first_row)) for name, c in labels.items()}
+        return cls(cell, first_row, by_cell)
 
     def led_by(self, names: Sequence[str]) -> Keys:
         """The same cells, sorted by these columns first."""
@@ -82,7 +91,8 @@ class Keys:
         )
 
     def _effect(self, grouping: Grouping) -> Effect:
-        codes = combine([self.labels[name].codes for name in grouping.columns])
+        parts = [self.labels[name].codes for name in grouping.columns]
+        codes = parts[0] if len(parts) == 1 else combine(parts)
         slopes = np.array([self._slope(name) for name in grouping.slopes]).reshape(-1, len(codes))
         return Effect(grouping.name, codes, slopes.T)
 
@@ -136,7 +146,8 @@ def drop_singletons(cells: Cells, first_effect: int = 0) -> Cells:
         index = cells.index
         alone = np.zeros(len(index), dtype=bool)
         for effect in index.effects[first_effect:]:
-            alone |= (group_sum(effect.codes, index.count, effect.levels) == 1)[effect.codes]
+            if (single := group_sum(effect.codes, index.count, effect.levels) == 1).any():
+                alone |= single[effect.codes]
         if alone.all():
             raise DiDError(
                 "Every row is alone in a level of the effects, so they absorb the treatment and "

@@ -15,6 +15,7 @@ from didinfer.arrays import (
     compress,
     constant_within,
     group_sum,
+    is_rising,
     ratio,
     run_starts,
 )
@@ -94,16 +95,19 @@ class CellIndex:
 
         The codes are by cluster.
         """
-        cluster = Effect.intercepts("cluster", self.cluster)
+        cluster = Effect("cluster", self.cluster, np.empty((len(self), 0)))
+        one = np.zeros(self.n_clusters, int)
+        # A cluster that has every level links them all.
+        longest = self.lengths.argmax()
+        fullest = slice(self.starts[longest], self.starts[longest] + self.lengths[longest])
         linked = [
-            linked_levels(cluster, e)[: self.n_clusters]
+            one
+            if np.bincount(e.codes[fullest], minlength=e.levels).all()
+            else linked_levels(cluster, e)[: self.n_clusters]
             for e in self.effects
             if e not in self.nested
         ]
-        return [
-            Effect.intercepts("group", codes)
-            for codes in linked or [np.zeros(self.n_clusters, int)]
-        ]
+        return [Effect.intercepts("group", codes) for codes in linked or [one]]
 
     @cached_property
     def n_groups(self) -> int:
@@ -151,8 +155,19 @@ class CellIndex:
         """Each cell's flat position in the panel."""
         return self.cluster * self.shape[1] + self.column
 
+    @cached_property
+    def one_cell_a_slot(self) -> bool:
+        """Whether each cell has a place of its own in the panel, and they come in its order."""
+        return is_rising(self.slot)
+
+    @property
+    def _fills_panel(self) -> bool:
+        return len(self) == self.shape[0] * self.shape[1] and self.one_cell_a_slot
+
     def panel_sum(self, values: Floats) -> Floats:
         """Sum over the cells of each cluster and period."""
+        if self._fills_panel:
+            return np.array(values, dtype=float).reshape(self.shape + values.shape[1:])
         sums = group_sum(self.slot, values, self.shape[0] * self.shape[1])
         return sums.reshape(self.shape + values.shape[1:])
 
@@ -162,6 +177,8 @@ class CellIndex:
 
     def panel_mean(self, values: Floats) -> Floats:
         """The weighted mean in each cluster and period; zero where there are no rows."""
+        if self.one_cell_a_slot:
+            return self.panel_sum(values)
         return ratio(self.panel_sum(self.weight * values), self.panel_weight)
 
     @cached_property
@@ -169,7 +186,7 @@ class CellIndex:
         """Where cell sizes come from: "size", "rows", "weights", or nowhere."""
         if self.size is not None:
             return "size"
-        if self.panel_sum(self.count).max() > 1:
+        if (self.count if self.one_cell_a_slot else self.panel_sum(self.count)).max() > 1:
             return "rows"
         return None if self.weight_unit is None else "weights"
 
@@ -183,7 +200,7 @@ class CellIndex:
 
     def take(self, cells: Ints) -> CellIndex:
         """These cells only, in this order."""
-        cluster, clusters = compress(self.cluster[cells])
+        cluster, clusters = compress(self.cluster.take(cells))
         period, periods = None, None
         if self.period is not None and self.periods is not None:
             period, used = compress(self.period[cells])

@@ -51,13 +51,13 @@ class Panel:
         self.periods: pd.Index = index.periods.repeat(index.n_parts)
         self.treated = cells.treated
         values = cells.means[:, 0]
-        self.treatment = np.zeros(index.shape)
-        self.treatment.ravel()[index.slot] = values
         self._tolerance = 1e-12 * np.abs(values).max()
         mixed = cells.treated & (cells.within_squares[:, 0] > 0)
-        mixed[
-            index.cluster[np.abs(self.treatment.ravel()[index.slot] - values) > self._tolerance]
-        ] = True
+        self.treatment = np.zeros(index.shape)
+        self.treatment.ravel()[index.slot] = values
+        if not index.one_cell_a_slot:
+            apart = np.abs(self.treatment.take(index.slot) - values) > self._tolerance
+            mixed[index.cluster[apart]] = True
         if mixed.any():
             raise DiDError(
                 f"This needs one value of the treatment in each cluster and period, but "

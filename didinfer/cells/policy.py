@@ -51,10 +51,12 @@ def _paths(cells: Cells, column: int) -> Floats | None:
     index = cells.index.whole
     if not index.has_panel:
         return None
-    seen = index.panel_weight > 0
-    latest = np.maximum.accumulate(np.where(seen, np.arange(seen.shape[1]), -1), axis=1)
-    latest = np.where(latest < 0, seen.argmax(axis=1)[:, None], latest)
-    return np.take_along_axis(index.panel_mean(cells.means[:, column]), latest, axis=1)
+    paths, seen = index.panel_mean(cells.means[:, column]), index.panel_weight > 0
+    if not seen.all():
+        paths[:, 0] = paths[np.arange(len(paths)), seen.argmax(axis=1)]
+        for period in range(1, seen.shape[1]):
+            np.copyto(paths[:, period], paths[:, period - 1], where=~seen[:, period])
+    return paths
 
 
 def _looks_like_policy(cells: Cells, column: int, lenient: bool = False) -> bool:
@@ -69,10 +71,11 @@ def _looks_like_policy(cells: Cells, column: int, lenient: bool = False) -> bool
     moves = np.abs(np.diff(paths, axis=1)) > tolerance
     if not moves.any():
         return False
-    if lenient and moves.mean() <= 1 / 3 and len(np.unique(paths.round(9))) > 2:
-        return True
-    common = np.abs(paths - np.median(paths, axis=0)) <= tolerance
-    return bool(moves.sum() <= 2 * moves.any(axis=1).sum() and common.mean(axis=0).max() >= 0.5)
+    if moves.sum() <= 2 * moves.any(axis=1).sum():
+        for values in paths.T:
+            if np.mean(np.abs(values - np.median(values)) <= tolerance) >= 0.5:
+                return True
+    return bool(lenient and moves.mean() <= 1 / 3 and len(np.unique(paths.round(9))) > 2)
 
 
 def likelier_policy(cells: Cells) -> str | None:
@@ -91,7 +94,9 @@ def hand_built_event_study(cells: Cells) -> bool:
     index, pulses = cells.index.whole, 0
     for column in range(len(cells.names) - 1):
         values = cells.means[:, column]
-        on = index.panel_sum(1.0 * (values > values.min())) > 0
+        if (high := values > values.min()).mean() > 0.5:
+            continue
+        on = index.panel_sum(1.0 * high) > 0
         reached = on.any(axis=1)
         if on.sum(axis=1).max() == 1 and reached.sum() < _FEW_TREATED:
             pulses += bool((reached & cells.treated).any() and not reached.all())

@@ -8,6 +8,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from didinfer import limits
 from didinfer.arrays import Floats, Ints, run_cross, run_starts, transposed
 from didinfer.cells.cells import Cells
 from didinfer.cells.index import CellIndex
@@ -33,10 +34,15 @@ def sum_rows(
     columns: Sequence[Floats], weight: Floats | None, cell: Ints, first_row: Ints, cluster: Ints
 ) -> RawSums:
     """Sum rows into cells. `first_row` and `cluster` hold a row and the cluster of each cell."""
-    anchor = np.stack([column[first_row] for column in columns])
     n_cells, n_clusters, width = len(first_row), int(cluster[-1]) + 1, len(columns)
+    anchor = np.empty((width, n_cells))
+    for row, column in zip(anchor, columns):
+        column.take(first_row, out=row, mode="clip")
     if n_cells == len(cell):
         return RawSums(anchor.T, {}, {})
+    limits.check_limit(
+        "Clusters times columns squared", n_clusters * width**2, limits.ENTRIES // 2, limits.ABSORB
+    )
     powers = weight_powers(weight is not None)
     first = {power: np.zeros((width, n_cells)) for power in powers}
     second = {power: np.zeros((n_clusters, width, width)) for power in powers}

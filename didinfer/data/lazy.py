@@ -66,8 +66,8 @@ class LazyTable:
 
     def extremes(
         self, by: Sequence[str], wanted: pd.Index, skipped: Sequence[str]
-    ) -> Iterator[tuple[str, pd.Series, pd.Series]]:
-        """Each other column's least and greatest value in the `wanted` groups, in one scan."""
+    ) -> Iterator[tuple[str, pd.Series]]:
+        """Each other column's least values in the `wanted` groups, then its greatest."""
         others = {
             name: self[name].cast(nw.String if self.is_text(name) else nw.Float64)
             for name, kind in self.schema.items()
@@ -86,7 +86,7 @@ class LazyTable:
         rows = known[pd.Index(groups.decode()).get_indexer(wanted)]
         for name, v in zip(others, values):
             low, high = (to_series(found[f"{end}_{v}"]).iloc[rows] for end in ("low", "high"))
-            yield name, low, high
+            yield name, pd.concat([low, high])
 
 
 @dataclass(frozen=True, eq=False)

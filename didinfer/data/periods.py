@@ -59,6 +59,8 @@ def looks_like_time(name: str, values: pd.Index) -> bool:
     """Whether the name, or the sorted labels, are those of periods."""
     if named_like_time(name):
         return True
+    if values.dtype.kind in "iuf":
+        return bool(1800 <= values[0] <= values[-1] <= 2100)
     ends = values[[0, -1]]
     if calendar_positions(ends) is not None and calendar_positions(values) is not None:
         return True

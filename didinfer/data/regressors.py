@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -13,13 +14,14 @@ from formulaic import Formula
 from formulaic.parser.types import Factor, Term
 from formulaic.transforms import C
 
+from didinfer import limits
 from didinfer.arrays import Bools, Floats, Ints
 from didinfer.data.expressions import Categories, evaluate_expression
 from didinfer.data.labels import code_labels
 from didinfer.data.numeric import as_numbers, refuse_disguised_numbers, require_numbers
 from didinfer.data.table import Table
 from didinfer.errors import DiDError, listing, unknown
-from didinfer.formula.terms import Terms, factor_name, is_column, term_name
+from didinfer.formula.terms import Terms, category_column, factor_name, is_column, term_name
 
 _MEANS_OFF = re.compile(r"pre\b|before|un|no\b|non|not\b|never|control|off\b|false", re.I)
 
@@ -137,11 +139,32 @@ def design_columns(
         return [term_name(term) for term in terms.ordered], [
             product(term) for term in terms.ordered
         ]
+    _check_width(terms.regressors, factors, n)
     matrix, by_term = _materialize(terms.regressors, factors, n, rows)
     first = _treatment_column(terms, by_term)
     names = [first, *(name for made in by_term.values() for name in made if name != first)]
     values = [matrix[name].to_numpy(dtype=float) for name in names]
     return [*names, term_name(terms.outcome)], [*values, product(terms.outcome)]
+
+
+def _check_width(terms: list[Term], factors: Factors, n: int) -> None:
+    def columns(value: Any) -> int:
+        value = value.values if isinstance(value, Categories) else value
+        if isinstance(value, pd.Series):
+            return max(int(value.nunique()) - 1, 1)
+        return len(value) if isinstance(value, dict) else math.prod(value.shape[1:])
+
+    widths = {t: math.prod(columns(factors.values[f.expr]) for f in t.factors) for t in terms}
+    if (total := sum(widths.values())) > limits.WIDE:
+        widest = max(widths, key=widths.__getitem__)
+        names = "^".join(category_column(f) or factor_name(f) for f in widest.factors)
+        limits.check_limit(
+            "Rows times regressors",
+            max(n, total) * total,
+            limits.ENTRIES,
+            f"{term_name(widest)} makes {widths[widest]:,} columns. If they are categories, absorb "
+            f"them: put {names} after '|'.",
+        )
 
 
 def _levels_in_use(values: pd.Series, rows: Ints | None) -> pd.Series:
@@ -175,6 +198,8 @@ def _materialize(
         matrix = formula.get_model_matrix(
             pd.DataFrame(index=range(n)), context=values, drop_rows=dropped, na_action="ignore"
         )
+    except MemoryError:
+        raise
     except Exception as error:  # Contrasts are the caller's code too.
         raise DiDError(f"Cannot code {listing(map(term_name, terms))}: {error}") from error
     made = {row.term: list(row.columns) for row in matrix.model_spec.structure}

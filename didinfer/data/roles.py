@@ -54,6 +54,7 @@ class _Structure:
         self.labels, self.treatment = labels, treatment
         self._tolerance = 1e-12 * np.abs(treatment).max()
         self._codes: dict[Names, Ints] = {(): np.zeros(len(treatment), dtype=np.intp)}
+        self._fixed: dict[tuple[Names, Names], bool] = {}
         self._codes |= {(name,): column.codes for name, column in labels.items()}
 
     def codes(self, names: Iterable[str]) -> Ints:
@@ -68,15 +69,19 @@ class _Structure:
     def fixes(self, names: Iterable[str], others: Iterable[str]) -> bool:
         """Whether the first columns determine the second."""
         names, others = tuple(names), tuple(others)
-        return self.levels(names) >= self.levels(others) and constant_within(
-            self.codes(others), self.codes(names)
-        )
+        if (names, others) not in self._fixed:
+            self._fixed[names, others] = self.levels(names) >= self.levels(
+                others
+            ) and constant_within(self.codes(others), self.codes(names))
+        return self._fixed[names, others]
 
     def changing(self, names: Iterable[str]) -> Bools:
         """The levels inside which the treatment varies."""
         codes = self.codes(names)
-        moved = np.abs(self.treatment - self.treatment[representatives(codes)][codes])
-        return np.bincount(codes, moved > self._tolerance) > 0
+        one = np.empty(codes.max() + 1)
+        one[codes] = self.treatment
+        moved = np.abs(self.treatment - one.take(codes)) > self._tolerance
+        return np.bincount(codes[moved], minlength=len(one)) > 0
 
     def sets_treatment(self, names: Iterable[str]) -> bool:
         names = set(names)

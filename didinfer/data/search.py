@@ -58,11 +58,11 @@ def _log_choose(n: float, k: float) -> float:
 
 
 def coarser_column(
-    section: CrossSection, columns: Iterable[tuple[str, pd.Series, pd.Series]]
+    section: CrossSection, columns: Iterable[tuple[str, pd.Series]]
 ) -> Coarser | None:
     """The column whose groups hold the treated clusters more tightly than chance would.
 
-    Each column comes as its value in the cross-section, and in another of the cluster's periods.
+    Each column has its values in the cross-section, then those in another period.
 
     Notes
     -----
@@ -70,9 +70,9 @@ def coarser_column(
     random law is as concentrated with a chance of at most ``C(G, k) C(S, n) / C(N, n)``.
     """
     on, tried = section.on, []
-    for name, here, elsewhere in columns:
+    for name, both in columns:
         try:
-            codes = pd.factorize(pd.concat([here, elsewhere]), use_na_sentinel=False)[0]
+            codes = pd.factorize(both, use_na_sentinel=False)[0]
         except TypeError:
             continue
         group, stays = compress(codes[: len(on)])[0], codes[: len(on)] == codes[len(on) :]
@@ -80,14 +80,14 @@ def coarser_column(
         # People move, so a few may change their group.
         if min(stays[on].mean(), stays[~on].mean()) < 0.7 or not 1 < len(members) < len(on):
             continue
-        if not named_like_place(name) and _restates_treatment(section, group, here):
+        if not named_like_place(name) and _restates_treatment(section, group, both):
             continue
         reached = np.bincount(group, on) > 0
         k, held, n = int(reached.sum()), int(members[reached].sum()), int(on.sum())
         chance = _log_choose(len(members), k) + _log_choose(held, n) - _log_choose(len(on), n)
         if k == n or (held > n and len(members) < _GROUPS_FOR_A_PARTIAL_LAW):
             chance = 0.0
-        rank = (held > n, round(chance, 6), not named_like_place(name), here.dtype.kind == "f")
+        rank = (held > n, round(chance, 6), not named_like_place(name), both.dtype.kind == "f")
         tried.append((rank, chance, Coarser(name, len(members), k, held == n)))
     found = [entry for entry in tried if entry[1] < math.log(FALSE_ALARMS / len(tried))]
     return min(found, key=lambda entry: entry[0])[2] if found else None
@@ -103,7 +103,9 @@ def _restates_treatment(section: CrossSection, group: Ints, values: pd.Series) -
     if group.max() < len(np.unique(section.start)):
         return True
     numbers, dates = as_numbers(values), section.date[~never]
-    dated = numbers is not None and np.mean(np.abs(numbers[~never] - dates) <= 1) > 0.7
+    dated = (
+        numbers is not None and np.mean(np.abs(numbers[: len(never)][~never] - dates) <= 1) > 0.7
+    )
     return bool(dated and (np.ptp(dates) > 0 or dates[0] > 1000))
 
 

@@ -57,7 +57,7 @@ class Table:
     def take(self, rows: Ints) -> Table:
         """Some of the rows, without converting the others."""
         if isinstance(self.frame, pd.DataFrame):
-            return Table(self.frame.iloc[rows])
+            return Table(self.frame.take(rows))
         frame, taken = nw.from_native(self.frame, eager_only=True), {}
         for name in self.columns:
             try:

@@ -37,14 +37,23 @@ class Solution:
         return np.linalg.solve(self.triangle[:-1, :-1], self.triangle[:-1, -1])
 
 
+def _root(white: Floats, inside: Floats) -> Floats:
+    """The triangle of a QR. Far from collinearity, cross-products give it sooner and as well."""
+    gram = white.T @ white + inside.T @ inside
+    length = np.sqrt(gram.diagonal())
+    if length.all() and np.linalg.eigvalsh(gram / np.outer(length, length))[0] > 1e-3:
+        return np.linalg.cholesky(gram).T
+    return qr_triangle(np.vstack([white, inside]))
+
+
 def solve(cells: Cells, white: Floats) -> Solution:
     """Least squares on whitened, absorbed cell means. Of collinear columns the earliest stays."""
     width, weight = white.shape[1], cells.index.weight
     inside = gram_root(cells.within[1].sum(axis=0)) if cells.within else np.zeros((width, width))
-    root = qr_triangle(np.vstack([white, inside]))
-    centre = weight @ cells.means / weight.sum()
-    spread = np.sqrt(weight @ (cells.means - centre) ** 2 + (inside**2).sum(axis=0))
-    floor = _ABSORBED * spread + _ROUNDING * np.abs(centre + cells.offset) * np.sqrt(weight.sum())
+    root, total = _root(white, inside), weight.sum()
+    centre, squares = weight @ cells.means / total, [weight * c @ c for c in cells.means.T]
+    spread = np.sqrt(np.maximum(squares - total * centre**2, 0) + (inside**2).sum(axis=0))
+    floor = _ABSORBED * spread + _ROUNDING * np.abs(centre + cells.offset) * np.sqrt(total)
     length = np.linalg.norm(root, axis=0)
     kept = [j for j in range(width - 1) if length[j] > floor[j]]
     confounded: list[int] = []
@@ -96,7 +105,7 @@ def least_squares(
         collinear=tuple(name for j, name in enumerate(names[:-1]) if j not in kept),
         confounded=tuple(names[j] for j in solution.confounded),
         basis=basis,
-        white=white @ basis,
+        white=(basis.T @ white.T).T,  # Each column stays contiguous.
         ssr=ssr,
         exact=bool(ssr <= noise),
     )

@@ -4,58 +4,80 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from didinfer import limits
 from didinfer.arrays import Floats, Ints, transposed
-from didinfer.estimation.effects.layout import Batch
+from didinfer.estimation.effects.layout import SharedGram, SharedLevels
 from didinfer.estimation.kernel import Kernel
 
 
-def design_columns(kernel: Kernel, batch: Batch) -> Ints:
-    """Where a batch's regressors and shared levels lie in the design; the last place is idle."""
-    k, rank = len(kernel.names), kernel.metric.layout.rank
-    regressors = np.broadcast_to(np.arange(k), (len(batch.columns), k))
-    return np.hstack([regressors, k + np.where(batch.columns < 0, rank, batch.columns)])
+def design_columns(kernel: Kernel, shared: Ints, rank: int) -> Ints:
+    """Where the regressors and these `shared` levels lie in the design; the last place is idle."""
+    k = len(kernel.names)
+    regressors = np.broadcast_to(np.arange(k), (len(shared), k))
+    return np.hstack([regressors, k + np.where(shared < 0, rank, shared)])
 
 
-def design_inverse(kernel: Kernel) -> Floats:
+def design_inverse(kernel: Kernel, levels: SharedLevels) -> Floats:
     """PT's ``M``. The regressors are orthonormal, and orthogonal to the effects."""
-    k, shared = len(kernel.names), kernel.metric.layout.inverse
-    inverse = np.eye(k + len(shared))
-    inverse[k:, k:] = shared
+    k = len(kernel.names)
+    inverse = np.eye(k + len(levels.inverse))
+    inverse[k:, k:] = levels.inverse
     return inverse
 
 
 @dataclass(frozen=True)
 class Products:
-    """For a batch: `cross` is ``U' W [regressors, residual]``, where ``U`` is the local design."""
+    """For some clusters: `cross` is ``[regressors, residual]' W U``; ``U`` is the local design."""
 
-    batch: Batch
+    clusters: Ints
     columns: Ints
     cross: Floats
     ssr: Floats
+    shared: SharedGram
 
-    @property
-    def gram(self) -> Floats:
+    def gram(self, which: Ints | slice = slice(None)) -> Floats:
         """``U' W U``."""
-        k = self.cross.shape[2] - 1
-        gram = np.empty((len(self.cross), self.cross.shape[1], self.cross.shape[1]))
-        gram[:, :, :k] = self.cross[:, :, :k]
-        gram[:, :k, k:] = transposed(self.cross[:, k:, :k])
-        gram[:, k:, k:] = self.batch.gram
-        return gram
+        top, k = self.cross[which, :-1], self.cross.shape[1] - 1
+        bottom = np.concatenate([transposed(top[:, :, k:]), self.shared.dense(which)], axis=2)
+        return np.concatenate([top, bottom], axis=1)
+
+    @cached_property
+    def _factors(self) -> tuple[Floats, Floats, Floats]:
+        """``left @ right + diag(diagonal)`` is ``U' W U``, and both are thin."""
+        top, k, thin = self.cross[:, :-1], self.cross.shape[1] - 1, self.shared.matrix
+        left, right = np.zeros((2, len(top), 2 * k + thin.shape[1], top.shape[2]))
+        left[:, :k, :k] = right[:, k : 2 * k, :k] = np.eye(k)
+        right[:, :k], left[:, k : 2 * k, k:] = top, top[:, :, k:]
+        left[:, 2 * k :, k:], right[:, 2 * k :, k:] = thin, -thin
+        diagonal = np.zeros((len(top), 1, top.shape[2]))
+        diagonal[:, 0, k:] = self.shared.diagonal
+        return transposed(left), right, diagonal
+
+    @cached_property
+    def _gram(self) -> Floats:
+        return self.gram()
+
+    def gram_times(self, rows: Floats) -> Floats:
+        """Each cluster's row vectors times ``U' W U``."""
+        if self.shared.diagonal is None:
+            return rows @ self._gram
+        left, right, diagonal = self._factors
+        product = (rows @ left) @ right
+        product += rows * diagonal
+        return product
 
 
 def cluster_products(kernel: Kernel) -> Iterator[Products]:
-    for batch in kernel.metric.layout.batches:
-        white = batch.pad(kernel.white)
-        top = transposed(white) @ white
-        if kernel.within is not None:
-            top += kernel.within[batch.clusters]
-        cross = np.concatenate([top[:, :-1], transposed(batch.shared) @ white], axis=1)
-        yield Products(batch, design_columns(kernel, batch), cross, top[:, -1, -1])
+    levels = kernel.metric.shared
+    for part in levels.crossed(kernel.white):
+        plain = part.plain if kernel.within is None else part.plain + kernel.within[part.clusters]
+        cross = np.concatenate([plain[:, :, :-1], part.shared], axis=2)
+        columns = design_columns(kernel, part.columns, levels.rank)
+        yield Products(part.clusters, columns, cross, plain[:, -1, -1], part.gram)
 
 
 def spread_out(parts: list[tuple[Ints, Ints, Floats]], n_clusters: int, width: int) -> Floats:
@@ -103,16 +125,15 @@ class CrossProducts:
     @property
     def inverse(self) -> Floats:
         """``(U' W U)^-1``."""
-        return design_inverse(self._kernel)
+        return design_inverse(self._kernel, self._kernel.metric.shared)
 
     def scores(self, directions: Floats) -> Floats:
         """By cluster: ``U_i' W`` times the regressors along `directions`, then the residual."""
-        k = len(directions)
         parts = [
             (
-                p.batch.clusters,
+                p.clusters,
                 p.columns,
-                np.dstack([p.cross[..., :k] @ directions, p.cross[..., k]]),
+                np.dstack([transposed(p.cross[:, :-1]) @ directions, p.cross[:, -1]]),
             )
             for p in cluster_products(self._kernel)
         ]
@@ -121,7 +142,7 @@ class CrossProducts:
     def grams(self, term: int) -> Floats:
         """By cluster: cross-products of [shared effects, other regressors, `term`, residual]."""
         kernel = self._kernel
-        k, rank = len(kernel.names), kernel.metric.layout.rank
+        k, rank = len(kernel.names), kernel.metric.shared.rank
         way_round = "Use method='wild'."
         limits.check_limit(
             "Regressors plus shared levels", k + rank, limits.BOOTSTRAP_COLUMNS, way_round
@@ -132,9 +153,9 @@ class CrossProducts:
         )
         grams = np.zeros((kernel.n_clusters, side, side))
         for products in cluster_products(kernel):
-            clusters, columns = products.batch.clusters[:, None], products.columns
-            grams[clusters[:, :, None], columns[:, :, None], columns[:, None, :]] = products.gram
-            grams[clusters, columns, -1] = grams[clusters, -1, columns] = products.cross[:, :, -1]
+            clusters, columns = products.clusters[:, None], products.columns
+            grams[clusters[:, :, None], columns[:, :, None], columns[:, None, :]] = products.gram()
+            grams[clusters, columns, -1] = grams[clusters, -1, columns] = products.cross[:, -1]
             grams[clusters[:, 0], -1, -1] = products.ssr
         # Turn the regressors so that the last one's coefficient is the tested one, on a unit scale.
         row = kernel.to_coefficients[term]

@@ -136,7 +136,12 @@ class RegressionContrasts(Contrasts):
     def _own_variation(self) -> Floats:
         index = self._cells.index
         if self._metric.kind == "wls":
-            net = absorb(self._own, index.weight, self._cells.means[:, :1])
+            cells, net = (
+                np.flatnonzero(self._panel.treated[index.cluster]),
+                np.zeros((len(index), 1)),
+            )
+            own = [effect.take(cells) for effect in self._own]
+            net[cells] = absorb(own, index.weight[cells], self._cells.means[cells, :1])
         else:
             white = self._metric.whiten(self._cells.means[:, :1])
             net = Layout(index, index.nested, self._metric.whiten).project(white)

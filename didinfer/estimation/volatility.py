@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -13,6 +16,7 @@ from didinfer.cells.panel import Panel
 from didinfer.errors import counted
 from didinfer.estimation.effects.metric import Metric
 from didinfer.estimation.least_squares import solve
+from didinfer.estimation.variance import reweighted_line
 
 _LEAST_DF = 2
 
@@ -44,6 +48,19 @@ class Volatility:
     df: int = 0
     effective_df: float = 0.0
     problem: str | None = None
+
+    @cached_property
+    def typical(self) -> Any:
+        """The median variance, or the mean where most clusters do not move."""
+        median, mean = np.median(self.variance), self.variance.mean()
+        return median if median > 1e-12 * mean else mean
+
+    @cached_property
+    def size_line(self) -> tuple[float, float]:
+        """``A`` and ``B`` of ``m``: how the variance falls with size."""
+        assert self.inverse_size is not None
+        a, b = reweighted_line(self.inverse_size[self.known], self.variance[self.known])
+        return float(a[0]), float(b[0])
 
     @classmethod
     def unknown(cls, n_clusters: int, problem: str) -> Volatility:
@@ -87,10 +104,11 @@ def measure_volatility(cells: Cells, before: Bools, metric: Metric) -> Volatilit
     white = early_metric.absorb(early.means, again=earlier is not None)
     solution = solve(early, white)
     rest = white[:, -1] - white[:, solution.kept] @ solution.coefficients
-    by_cell, weight = np.zeros((2, len(index)))
-    by_cell[kept], weight[kept] = rest * np.sqrt(early.index.weight), early.index.weight
-    mass = index.panel_sum(weight)
-    found = _summarise(ratio(index.panel_sum(by_cell), mass), mass > 0, cells, n_periods, own)
+    total, mass = (
+        np.bincount(index.slot[kept], values, math.prod(index.shape)).reshape(index.shape)
+        for values in (rest * np.sqrt(early.index.weight), early.index.weight)
+    )
+    found = _summarise(ratio(total, mass), mass > 0, cells, n_periods, own)
     if found.problem is None and np.linalg.norm(rest) <= solution.floor[-1]:
         found = Volatility.unknown(index.n_clusters, "the outcome is constant before adoption")
     metric.remember(key, (early_metric, used.means, found))

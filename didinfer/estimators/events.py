@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from didinfer.arrays import Bools, Floats, Ints, constant_within, group_sum, ratio
+from didinfer.arrays import Bools, Floats, Ints, compress, constant_within, ratio
 from didinfer.cells.cells import Cells
 from didinfer.cells.effects import Effect
 from didinfer.errors import ALWAYS_TREATED, DiDError, check_choice, check_integer, counted
@@ -107,14 +107,12 @@ class Targets:
         return np.bincount(place.ravel(), (self.mass * values).ravel(), n * k).reshape(n, k)
 
     def gather(self, cohort: Cohort, values: Floats, mass: Floats) -> tuple[Ints, Floats]:
-        """Sum columns by period into the averages that a cohort's periods belong to."""
+        """Sum columns by period into the averages that a cohort's periods belong to: a row each."""
         periods = np.flatnonzero(mass)
-        code = self.code[cohort.members[0], periods]
-        weighted = values[:, periods] * mass[periods]
-        if len(set(code)) == len(code):
-            return code, weighted
-        present, place = np.unique(code, return_inverse=True)
-        return present, group_sum(place, weighted.T, len(present)).T
+        code = self.code[cohort.members].max(axis=0)[periods]
+        if (code == code[0]).all():
+            return code[:1], (values @ mass)[None]
+        return code, values.T[periods] * mass[periods, None]
 
 
 class EventEffects(ABC):
@@ -232,15 +230,14 @@ class EventEffects(ABC):
 
     def targets(self, by: str) -> Targets:
         """The averages by "event_time", "cohort" or "period", or the "overall" one."""
-        keys = {
-            "event_time": self.time,
-            "cohort": self.adoption[:, None] + 0 * self.time,
-            "period": self.time + self.adoption[:, None],
-            "overall": 0 * self.time,
-        }[by]
+        keys = np.zeros(self.time.shape, dtype=np.intp)
+        if by in ("event_time", "period"):
+            keys += self.time
+        if by in ("cohort", "period"):
+            keys += self.adoption[:, None]
         mass = self.mass if by == "event_time" else self.mass * (self.time >= 0)
-        labels = np.unique(keys[mass > 0])
-        code = np.minimum(np.searchsorted(labels, keys), len(labels) - 1)
+        code, averaged = np.zeros_like(keys), mass > 0
+        code[averaged], labels = compress(keys[averaged])
         total = np.bincount(code.ravel(), mass.ravel(), len(labels))
         return Targets(labels, code, mass / total[code])
 
@@ -251,7 +248,7 @@ class EventEffects(ABC):
     @cached_property
     def profile(self) -> Floats:
         """In each cell with an effect, the mean effect at its event time."""
-        means = self.by_time.by_cluster(self.effect).sum(axis=0)
+        means = np.bincount(self.by_time.code.ravel(), (self.by_time.mass * self.effect).ravel())
         return np.asarray(means[self.by_time.code] * (self.mass > 0))
 
     def comparison_error(self, targets: Targets) -> tuple[Floats, Floats]:
@@ -260,11 +257,11 @@ class EventEffects(ABC):
         for cohort in self.cohorts(targets.mass):
             mass = targets.mass[cohort.members].sum(axis=0)
             code, part = targets.gather(cohort, cohort.share, mass)
-            weight[code] += part.T
+            weight[code] += part
             mass = mass * self._centred(cohort.start)
             if mass.any():
                 code, part = targets.gather(cohort, cohort.share * cohort.gap, mass)
-                error[code] -= part.T
+                error[code] -= part
         return error.T, weight.T
 
     @cached_property

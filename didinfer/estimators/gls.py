@@ -73,19 +73,19 @@ class SerialMetric(Metric):
     def _cell_scale(self) -> Floats:
         return self.scale.ravel()[self.index.slot][:, None]
 
-    def whiten(self, columns: Floats, cells: Ints | slice = ALL) -> Floats:
-        white, row_of = columns / self._cell_scale[cells], np.full(len(self.index), -1)
-        row_of[cells] = np.arange(len(white))
-        for members, _, inverse in self._roots:
+    def _times_roots(self, columns: Floats, cells: Ints | slice, inverted: bool) -> Floats:
+        product, row_of = np.empty(columns.shape), np.full(len(self.index), -1)
+        row_of[cells] = np.arange(len(columns))
+        for members, root, inverse in self._roots:
             rows = row_of[members[row_of[members[:, 0]] >= 0]]
-            white[rows] = inverse @ white[rows]
-        return white
+            product[rows] = (inverse if inverted else root) @ columns[rows]
+        return product
 
-    def unwhiten(self, white: Floats) -> Floats:
-        columns = np.empty(white.shape)
-        for cells, root, _ in self._roots:
-            columns[cells] = root @ white[cells]
-        return columns * self._cell_scale
+    def whiten(self, columns: Floats, cells: Ints | slice = ALL) -> Floats:
+        return self._times_roots(columns / self._cell_scale[cells], cells, inverted=True)
+
+    def unwhiten(self, white: Floats, cells: Ints | slice = ALL) -> Floats:
+        return self._times_roots(white, cells, inverted=False) * self._cell_scale[cells]
 
     def covariance(self, batch: Batch) -> Floats:
         assert self.index.period is not None

@@ -35,8 +35,9 @@ class RandomMetric(Metric):
         white = self.root_weight[cells] * columns
         return white - (1 - self._retained[cells]) * self._swept_part(white, cells)
 
-    def unwhiten(self, white: Floats) -> Floats:
-        return (white - (1 - 1 / self._retained) * self._swept_part(white)) / self.root_weight
+    def unwhiten(self, white: Floats, cells: Ints | slice = ALL) -> Floats:
+        restored = white - (1 - 1 / self._retained[cells]) * self._swept_part(white, cells)
+        return restored / self.root_weight[cells]
 
     def covariance(self, batch: Batch) -> Floats:
         groups = self.group.codes[batch.cells]

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 from formulaic import Formula
@@ -38,7 +39,8 @@ def category_column(factor: Factor) -> str | None:
     return (found[1] or found[2]) if found and not is_column(factor) else None
 
 
-def _parse(text: str, check: Callable[[Any], None] | None = None) -> list[Term]:
+@lru_cache(maxsize=64)
+def _parse(text: str, check: Callable[[Any], None] | None = None) -> tuple[Term, ...]:
     safe = text.replace(_ONE, _STAND_IN)
     try:
         if check is not None:
@@ -46,11 +48,11 @@ def _parse(text: str, check: Callable[[Any], None] | None = None) -> list[Term]:
         parsed: Any = Formula(safe, _ordering="none")  # type: ignore[abstract]
     except (FormulaicError, SyntaxError) as error:
         raise DiDError(f"Cannot read {text!r}: {str(error).splitlines()[0]}") from error
-    return [
+    return tuple(
         Term(Factor(f.expr.replace(_STAND_IN, _ONE), eval_method=f.eval_method) for f in t.factors)
         for t in parsed
         if t.degree
-    ]
+    )
 
 
 @dataclass(frozen=True)
@@ -106,7 +108,7 @@ def parse_terms(
     for factor in (factor for term in (*outcomes, *terms) for factor in term.factors):
         if is_column(factor) and factor_name(factor) not in available:
             raise unknown("column", factor_name(factor), available)
-    return outcomes[0], terms
+    return outcomes[0], list(terms)
 
 
 def _named_term(treatment: str, terms: list[Term]) -> Term | None:

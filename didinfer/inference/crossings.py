@@ -28,8 +28,10 @@ def _both(first: Spans, second: Spans) -> Spans:
 
 def _count(spans: Spans, points: Floats, slack: float) -> np.ndarray:
     real = spans[0] <= spans[1] + slack
-    starts, ends = np.sort(spans[0][real]), np.sort(spans[1][real])
-    return np.searchsorted(starts, points + slack, "right") - np.searchsorted(ends, points - slack)
+    opened = np.searchsorted(points + slack, np.sort(spans[0][real]))
+    closed = np.searchsorted(points - slack, np.sort(spans[1][real]), "right")
+    size = len(points) + 1
+    return np.cumsum(np.bincount(opened, minlength=size) - np.bincount(closed, minlength=size))[:-1]
 
 
 def accepted_hull(
@@ -51,10 +53,15 @@ def accepted_hull(
     else:
         options = (("greater", above), ("less", below))
         terms = [[(1, spans)] for side, spans in options if sides in (side, "equal")]
-    ends = np.unique(
-        np.concatenate([end for term in terms for _, spans in term[:2] for end in spans])
+    ends = np.concatenate(
+        [
+            end[spans[0] <= spans[1] + slack]
+            for term in terms
+            for _, spans in term[:2]
+            for end in spans
+        ]
     )
-    ends = ends[np.isfinite(ends)]
+    ends = np.unique(ends[np.isfinite(ends)])
     points = np.full(2 * len(ends) + 1, np.finfo(float).max / 4)
     points[0], points[1:-1:2], points[2:-1:2] = -points[-1], ends, (ends[1:] + ends[:-1]) / 2
     counts = [sum(sign * _count(spans, points, slack) for sign, spans in term) for term in terms]

@@ -76,10 +76,15 @@ class RankTest(Reference):
 
     def _contests(self, null: float, alternative: str) -> list[tuple[float, Floats]]:
         """For each tail, a statistic and draws of which large values are extreme."""
-        statistic, sides = self.statistic(null), self._sides(alternative)
-        if sides == "absolute":
-            return [(abs(statistic), self.magnitudes(null))]
-        draws = self.draws(null)
+        if self._sides(alternative) == "absolute":
+            return [(abs(self.statistic(null)), self.magnitudes(null))]
+        return self._contests_of(self.statistic(null), self.draws(null), alternative)
+
+    def _contests_of(
+        self, statistic: float, draws: Floats, alternative: str
+    ) -> list[tuple[float, Floats]]:
+        if (sides := self._sides(alternative)) == "absolute":
+            return [(abs(statistic), np.abs(draws))]
         signs = {"greater": (1,), "less": (-1,), "equal": (1, -1)}[sides]
         return [(sign * statistic, sign * draws) for sign in signs]
 
@@ -91,7 +96,10 @@ class RankTest(Reference):
     def _margin(self, null: float, alpha: float, alternative: str) -> float:
         if alpha < self._floor:
             return 1.0
-        contests = self._contests(null, alternative)
+        return self._distance(self._contests(null, alternative), alpha)
+
+    def _distance(self, contests: list[tuple[float, Floats]], alpha: float) -> float:
+        """How far the statistic is short of its critical value."""
         rank = rank_needed(alpha / len(contests), len(contests[0][1]))
         return min(min(largest(d, rank) - s + _tie(s, d), 1e300) for s, d in contests)
 

@@ -16,7 +16,7 @@ from didinfer.errors import DiDError, check_integer
 
 Seed = int | np.random.Generator
 
-_CACHED_ENTRIES = 1 << 20
+_CACHED_ENTRIES = 1 << 22
 
 
 def check_reps(reps: int) -> None:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -81,6 +82,7 @@ class Reference(ABC):
             self.scale * np.concatenate([-_OUTWARD, [0], _OUTWARD]), self._landmarks()
         )
 
+        @cache
         def margin(step: float) -> float:
             return self._margin(self.estimate + step, alpha, alternative)
 

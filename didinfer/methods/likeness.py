@@ -8,7 +8,6 @@ import numpy as np
 from scipy import special
 
 from didinfer.estimation.fit import Fit
-from didinfer.methods.volatility import size_line
 
 
 @dataclass(frozen=True)
@@ -33,7 +32,7 @@ def likeness(fit: Fit, net_of_size: bool = False, bound: float = 1.0) -> Likenes
     if not (known & treated).any() or (known & ~treated).sum() < 2:
         return None
     if net_of_size and volatility.inverse_size is not None:
-        a, b = size_line(volatility)
+        a, b = volatility.size_line
         v = v / (a + b * volatility.inverse_size)
     own, others = v[known & treated], v[known & ~treated]
     if np.median(others) <= 1e-12 * v.mean():

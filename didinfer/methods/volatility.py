@@ -15,14 +15,6 @@ def pooling_for(df: int) -> float:
     return min(1.0, max(0.3, 1.7 / (df + 1)))
 
 
-def size_line(volatility: Volatility) -> tuple[float, float]:
-    """``A`` and ``B`` of ``m``: how volatility before adoption falls with size."""
-    known, z = volatility.known, volatility.inverse_size
-    assert z is not None
-    a, b = reweighted_line(z[known], volatility.variance[known])
-    return float(a[0]), float(b[0])
-
-
 def size_scale(
     volatility: Volatility, squares: Floats, z: Floats | None, donors: Bools
 ) -> Floats | None:
@@ -34,7 +26,7 @@ def size_scale(
     # Sampling noise is at most as large a part of a contrast as of a single period.
     most = np.inf
     if not volatility.problem:
-        constant, sampling = size_line(volatility)
+        constant, sampling = volatility.size_line
         most = sampling / constant if constant > 0 else np.inf
     scales = []
     for row, inverse, used in zip(squares, z, donors):
@@ -53,7 +45,7 @@ def size_scale(
 def relative_variance(
     volatility: Volatility, by_size: Floats | None, pooling: float, cap: Bools | None = None
 ) -> tuple[Floats, list[str]]:
-    """``h^2`` up to a factor, with notes. No cluster counts as over three times the wildest in `cap`."""
+    """``h^2`` up to a factor, with notes. None counts as over three times the wildest in `cap`."""
     v = volatility.variance
     scale = np.ones((1, len(v))) if by_size is None else by_size
     if volatility.problem:
@@ -62,9 +54,9 @@ def relative_variance(
         )
         return scale, [f"Volatility cannot be measured: {volatility.problem}. So {basis}."]
     if by_size is None or volatility.inverse_size is None:
-        typical = np.median(v) if np.median(v) > 1e-12 * v.mean() else v.mean()
+        typical = volatility.typical
     else:
-        a, b = size_line(volatility)
+        a, b = volatility.size_line
         typical = a + b * volatility.inverse_size
     own = np.where(volatility.known, v / typical, 1)
     if cap is not None:

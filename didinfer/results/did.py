@@ -70,7 +70,9 @@ class DiDResults(Testable, Tabled):
     @cached_property
     def _context(self) -> Context:  # type: ignore[override]
         estimation = self._estimation
-        design = describe(estimation.cells, self._dropped, estimation.collinear)
+        design = describe(
+            estimation.cells, lambda: self._fit.panel, self._dropped, estimation.collinear
+        )
         return Context(design, self.nobs, estimation.estimator.first_step, self._warnings)
 
     @property

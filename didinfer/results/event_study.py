@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
+from didinfer.arrays import Floats
 from didinfer.errors import DiDError, counted
 from didinfer.estimation.fit import Fit
 from didinfer.estimators.differences import Differences
@@ -133,8 +134,11 @@ class EventStudy(Testable):
 
     @property
     def params(self) -> pd.Series:
-        index = pd.Index(self._bands.labels, name="event_time")
-        return pd.Series(self._bands.estimates.copy(), index=index, name="estimate")
+        return pd.Series(self._bands.estimates.copy(), self._event_times, name="estimate")
+
+    @property
+    def _event_times(self) -> pd.Index:
+        return pd.Index(self._bands.labels, name="event_time")
 
     @cached_property
     def overall(self) -> InferenceResult:
@@ -161,34 +165,30 @@ class EventStudy(Testable):
         except DiDError:
             return None
 
-    def _frame(self, by: str, bands: Bands, index: pd.Index) -> pd.DataFrame:
-        rows = np.full((len(index), 3), np.nan)
-        for position in tqdm(range(len(index)), unit="effect", delay=3, leave=False):
+    def _columns(self, by: str, bands: Bands) -> dict[str, Floats]:
+        rows = np.full((len(bands.labels), 3), np.nan)
+        for position in tqdm(range(len(rows)), unit="effect", delay=3, leave=False):
             if (test := self._test(by, bands, position)) is not None:
                 ends = test.interval(self._alpha, "two-sided")[:2]
                 rows[position] = test.pvalue(0.0, "two-sided"), *ends
-        columns = dict(zip(("pvalue", "lower", "upper"), rows.T))
-        return pd.DataFrame(
-            {"estimate": bands.estimates, **columns, "n_treated": bands.counts}, index
-        )
+        return {"estimate": bands.estimates, **dict(zip(("pvalue", "lower", "upper"), rows.T))}
 
     @cached_property
     def _by_time(self) -> pd.DataFrame:
-        bands, frame = self._bands, self._frame("event_time", self._bands, self.params.index)
-        estimate, ends = bands.estimates[:, None], frame[["lower", "upper"]].to_numpy()
-        reach = np.abs(ends - estimate)
-        band = bands.band(self._alpha)[:, None] * np.ones(2)
+        bands, columns = self._bands, self._columns("event_time", self._bands)
+        estimate, band = bands.estimates, bands.band(self._alpha)
+        reach = np.abs([columns["lower"] - estimate, columns["upper"] - estimate])
         if self._method.name != "auto":
             usual = [
-                bands.pointwise(p).interval(self._alpha, "two-sided")[1] for p in range(len(frame))
+                bands.pointwise(p).interval(self._alpha, "two-sided") for p in range(len(band))
             ]
-            half = np.array(usual)[:, None] - estimate
+            half = np.array([ends.upper for ends in usual]) - estimate
             band = reach * np.divide(
-                band, half, out=np.full(band.shape, np.inf), where=np.isfinite(half)
+                band, half, out=np.full(len(band), np.inf), where=half < np.inf
             )
-        lower, upper = (estimate + np.maximum(band, reach) * [-1, 1]).T
-        counts = frame.pop("n_treated")
-        return frame.assign(band_lower=lower, band_upper=upper, n_treated=counts)
+        below, above = np.maximum(band, reach)
+        columns |= {"band_lower": estimate - below, "band_upper": estimate + above}
+        return pd.DataFrame(columns | {"n_treated": bands.counts}, self._event_times)
 
     def to_frame(self) -> pd.DataFrame:
         """One row an event time: pointwise `lower` and `upper`, and the uniform band."""
@@ -196,7 +196,8 @@ class EventStudy(Testable):
 
     def _grouped(self, by: str) -> pd.DataFrame:
         bands = Bands(self._study, self._study.targets(by), self._reps, self._seed)
-        return self._frame(by, bands, self._study.fit.panel.periods[bands.labels].rename(by))
+        index = self._study.fit.panel.periods[bands.labels].rename(by)
+        return pd.DataFrame(self._columns(by, bands) | {"n_treated": bands.counts}, index)
 
     def by_cohort(self) -> pd.DataFrame:
         """The average effect on each period's adopters, over their treated periods."""

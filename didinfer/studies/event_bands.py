@@ -6,7 +6,7 @@ borrows one whole path from a donor, rescaled for volatility and size.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
@@ -24,14 +24,6 @@ from didinfer.methods.volatility import pooling_for, relative_variance, size_sca
 MANY = 8
 """The effective number of treated clusters from which an average uses their own variance."""
 _ENOUGH_DONORS = 20
-
-
-@dataclass(frozen=True)
-class _Table:
-    """One treated cluster's error in the averages `code`, as each donor would have it."""
-
-    code: Ints
-    errors: Floats
 
 
 class Bands:
@@ -65,11 +57,8 @@ class Bands:
         self._influence = (noise + error)[:, self.own]
 
         self.notes: list[str] = []
-        self._tables = self._donor_tables() if not self.own.all() else []
-        self.n_donors = min((len(table.errors) for table in self._tables), default=None)
-        self._borrowed = np.zeros(len(self.labels))
-        for table in self._tables:
-            self._borrowed[table.code] += (table.errors**2).mean(axis=0)
+        self._rng = np.random.default_rng(seed)
+        self._borrow()
         treated = np.where(self.own, (noise**2).sum(axis=0), self._borrowed)
         compared = (error**2).sum(axis=0)
         variance = treated + compared
@@ -85,7 +74,22 @@ class Bands:
         self.df = np.minimum(_welch((treated, compared), free), _welch(by_design, free))
         self.df = np.where(self.own, self.df, np.minimum(self.df, free[0]))
 
-    def _donor_tables(self) -> list[_Table]:
+    def _borrow(self) -> None:
+        """Add up the treated clusters' borrowed errors: their variance, and draws of them."""
+        self._borrowed, sizes = np.zeros(len(self.labels)), []
+        self._draws = np.zeros((len(self.labels), self._reps))
+        for code, errors in () if self.own.all() else self._donor_tables():
+            sizes.append(errors.shape[1])
+            self._borrowed[code] += np.einsum("ad,ad->a", errors, errors) / sizes[-1]
+            self._draws[code] += errors.take(self._rng.integers(sizes[-1], size=self._reps), axis=1)
+        self.n_donors = min(sizes, default=None)
+        self._single = len(sizes) == 1 and not self.own.any()
+        if self._single:
+            self._draws = errors
+        self.notes = list(dict.fromkeys(self.notes))
+
+    def _donor_tables(self) -> Iterator[tuple[Ints, Floats]]:
+        """For each treated cluster: some averages, and its error in them as each donor has it."""
         study, targets = self._study, self._targets
         mass = targets.mass * ~self.own[targets.code]
         affected = (study.mass * ~study.untreated).any(axis=1)
@@ -96,7 +100,7 @@ class Bands:
             pool, values = ~study.always, values - study.profile * ~study.untreated
         # Treated cells without an estimate still hold their effect.
         clean = study.untreated | (study.mass > 0)
-        tables, rng = [], np.random.default_rng([self._seed, 1])
+        rng = np.random.default_rng([self._seed, 1])
         for cohort in study.cohorts(mass):
             gap = study.changes(cohort.start, values)[0] - cohort.centre if borrowed else cohort.gap
             periods = mass[cohort.members].any(axis=0)
@@ -113,25 +117,25 @@ class Bands:
             xi = self._filled((unit / h)[donors], seen[donors] | ~periods, rng)
             for member in cohort.members[mass[cohort.members].any(axis=1)]:
                 scale = h[member] * np.sqrt(cohort.length[member])
-                tables.append(_Table(*targets.gather(cohort, xi * scale, mass[member])))
-        self.notes = list(dict.fromkeys(self.notes))
-        return tables
+                yield targets.gather(cohort, xi, mass[member] * scale)
 
     def _scale(self, cohort: Cohort, unit: Floats, seen: Bools, donors: Bools) -> Floats:
         """``h`` by cluster and period."""
-        study, size = self._study, self._study.fit.panel.cluster_size
-        volatility, by_size = study.volatility, None
+        size, by_size = self._study.fit.panel.cluster_size, None
         if size is not None:
             squares = ratio(unit**2, (unit[donors] ** 2).mean(axis=0)).sum(axis=1)
             squares = ratio(squares, seen.sum(axis=1))
-            by_size = size_scale(volatility, squares[None], 1 / size[None], donors[None])
+            by_size = size_scale(
+                self._study.volatility, squares[None], 1 / size[None], donors[None]
+            )
+        volatility = self._study.volatility
         pooling = pooling_for(volatility.df)
         after, notes = relative_variance(volatility, by_size, pooling)
         # Leads are the very periods that measure volatility, so they need little pooling. A real
         # pre-trend would pass for volatility, were there no limit to that.
         before = relative_variance(volatility, by_size, pooling / 3, cap=donors)[0]
         self.notes += notes
-        lead = np.arange(unit.shape[1]) < cohort.start - study.options.anticipation
+        lead = np.arange(unit.shape[1]) < cohort.start - self._study.options.anticipation
         return np.sqrt(np.where(lead, before.T, after.T))
 
     def _filled(self, xi: Floats, seen: Bools, rng: np.random.Generator) -> Floats:
@@ -141,26 +145,18 @@ class Bands:
             self.notes.append("Some donors lack periods, and take another donor's value there.")
         return xi
 
-    @property
-    def _single(self) -> bool:
-        return len(self._tables) == 1 and not self.own.any()
-
     @cached_property
     def _standard(self) -> Floats:
         """Draws of each error over its estimated spread, a row for each average."""
-        deviation = np.sqrt(self._borrowed)[:, None]
+        rng, draws = self._rng, ratio(self._draws, np.sqrt(self._borrowed)[:, None])
         if self._single:
-            return np.asarray(self._tables[0].errors.T / deviation)
-        rng, draws = np.random.default_rng(self._seed), np.zeros((len(self.labels), self._reps))
-        for table in self._tables:
-            picks = rng.integers(len(table.errors), size=self._reps)
-            draws[table.code] += (table.errors.T / deviation[table.code]).take(picks, axis=1)
+            return draws
         if self.own.any():
             unit = self._influence / self.spread[self.own]
             root = gram_root(unit.T @ unit)
             draws[self.own] = root.T @ rng.standard_normal((len(root), self._reps))
-        for row in np.flatnonzero(self.df < 200):
-            draws[row] /= np.sqrt(rng.chisquare(self.df[row], self._reps) / self.df[row])
+        df = self.df[self.df < 200, None]
+        draws[self.df < 200] /= np.sqrt(rng.chisquare(df, (len(df), self._reps)) / df)
         return draws
 
     @cached_property

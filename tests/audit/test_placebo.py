@@ -127,7 +127,7 @@ def test_diagnosis_of_sizes():
     assert_allclose(found.leverage.iloc[:3], (1 - 3 / 403) / 3)
     assert found.method == "studentized"
     assert found.copula_check.corrected_level["conservative1"] == 0.05
-    assert found.summary().notes[-1].startswith("Recommendation: fp")
+    assert found.summary().notes[-1].startswith("Recommendation: studentized")
     assert "Assumption" in found.recommendation
 
 

@@ -20,9 +20,9 @@ def test_absorption_goes_through_linearmodels(monkeypatch):
     monkeypatch.setattr(
         absorb, "lsmr_annihilate", lambda x, *a, **k: calls.append(x.shape) or original(x, *a, **k)
     )
-    fit(FRAME)
+    fit(FRAME, "y ~ d + x | unit[year] + year")
     assert original.__module__.startswith("linearmodels")
-    assert calls[0] == (12 * 6, 12 + 6)
+    assert calls[0] == (12 * 6, 2 * 12 + 6)
 
 
 @pytest.mark.parametrize("share", [1, 0.8])

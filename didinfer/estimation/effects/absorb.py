@@ -10,11 +10,14 @@ from linearmodels.iv.absorbing import lsmr_annihilate
 from scipy import sparse
 from scipy.sparse.linalg import lsmr
 
-from didinfer.arrays import Floats, ratio
+from didinfer.arrays import Floats, group_sum, ratio
 from didinfer.cells.effects import Effect, effect_matrix
 from didinfer.errors import DiDError
+from didinfer.estimation.effects.two_way import TwoWay
 
 _PASSES = 4
+# With more columns than this, iterating from scratch is quicker than solving a table.
+_WIDEST_TABLE = 250
 
 
 def _lsmr_options(n_cells: int) -> dict[str, Any]:
@@ -35,19 +38,53 @@ def _scaled_design(effects: Sequence[Effect], weight: Floats) -> tuple[Any, Any]
     return design, scaled
 
 
-def absorb(effects: Sequence[Effect], weight: Floats, columns: Floats) -> Floats:
+def _as_table(effects: Sequence[Effect], weight: Floats) -> TwoWay | None:
+    if len(effects) != 2:
+        return None
+    columns, rows = sorted(effects, key=lambda effect: effect.levels)
+    return TwoWay.of(rows, columns, weight) if columns.levels <= _WIDEST_TABLE else None
+
+
+def _demeaned(effect: Effect, weight: Floats, columns: Floats) -> Floats:
+    mass = group_sum(effect.codes, weight, effect.levels)[:, None]
+    for _ in range(2):  # A second pass removes the first one's rounding error.
+        sums = group_sum(effect.codes, weight[:, None] * columns, effect.levels)
+        columns = columns - (sums / mass).take(effect.codes, axis=0)
+    return columns
+
+
+def absorb(
+    effects: Sequence[Effect], weight: Floats, columns: Floats, table: TwoWay | None = None
+) -> Floats:
     """Weighted residuals of the columns on the effects, times the root of the weight.
 
-    Notes
-    -----
-    This calls the routine under ``AbsorbingLS`` directly. The class would also fit a model,
-    refuse absorbed columns that we need to report, and cost more than the rest of a small fit.
+    Where the effects make a `table`, its direct solution is the start, and seldom leaves any work.
+    """
+    options = _lsmr_options(len(weight))
+    if len(effects) == 1 and effects[0].width == 1:
+        return _demeaned(effects[0], weight, columns) * np.sqrt(weight)[:, None]
+    if table is None or table.weight.shape[1] > _WIDEST_TABLE:
+        table = _as_table(effects, weight)
+    if table is None:
+        centred = columns - weight @ columns / weight.sum()
+        return _iterate(effects, weight, np.sqrt(weight)[:, None] * centred, options)
+    white, pending = table.project(columns, 1e3 * options["atol"])
+    if pending.any():
+        white[:, pending] = _iterate(effects, weight, white[:, pending], options)
+    return white
+
+
+def _iterate(
+    effects: Sequence[Effect], weight: Floats, white: Floats, options: dict[str, Any]
+) -> Floats:
+    """Call the routine under ``AbsorbingLS`` directly.
+
+    The class would also fit a model, refuse absorbed columns that we need to report, and cost more
+    than the rest of a small fit.
     """
     design = sparse.csc_array(_scaled_design(effects, weight)[1])
-    white = np.sqrt(weight)[:, None] * (columns - weight @ columns / weight.sum())
     scale = np.sqrt(np.einsum("ij,ij->j", white, white))
-    white = np.asfortranarray(ratio(white, scale))
-    pending, options = np.flatnonzero(scale), _lsmr_options(len(weight))
+    white, pending = np.asfortranarray(ratio(white, scale)), np.flatnonzero(scale)
     # A second pass matters when the effects dwarf what they leave behind.
     for _ in range(_PASSES):
         if len(pending):

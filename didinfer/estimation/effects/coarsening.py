@@ -32,13 +32,16 @@ class Coarsening:
     @classmethod
     def of(cls, fine: CellIndex) -> Coarsening:
         slots = Effect.intercepts("cell", fine.slot)
-        first = representatives(slots.codes)
-        finer = tuple(
-            effect
-            for effect in fine.effects
-            if not all(constant_within(v, slots.codes) for v in (effect.codes, effect.slopes))
-        )
-        coarse, ones = fine.take(first), np.ones(len(first))
+        first, coarse, finer = slots.codes, fine, []
+        if not fine.one_cell_a_slot:
+            first = representatives(slots.codes)
+            coarse = fine.take(first)
+            finer = [
+                effect
+                for effect in fine.effects
+                if not all(constant_within(v, slots.codes) for v in (effect.codes, effect.slopes))
+            ]
+        ones = np.ones(len(first))
         effects = [new for old, new in zip(fine.effects, coarse.effects) if old not in finer]
         if any(effect in fine.nested for effect in finer):
             effects.insert(0, Effect.intercepts(fine.clusters.name, coarse.cluster))
@@ -52,7 +55,7 @@ class Coarsening:
             weight_unit=None,
             size=size,
         )
-        collapse = cls(fine, coarse, slots, first, finer)
+        collapse = cls(fine, coarse, slots, first, tuple(finer))
         if finer:
             collapse._check_identified()
         return collapse
@@ -84,6 +87,8 @@ class Coarsening:
 
     def intercepts(self, column: Floats) -> Floats:
         """The level of each coarse cell: its mean, net of the finer effects if there are any."""
+        if self.fine.one_cell_a_slot:
+            return column
         if self.finer:
             return fitted_effects([self.slots, *self.finer], self.fine.weight, column)[0][
                 self.first
@@ -108,7 +113,7 @@ class Coarsening:
         return Cells(
             index,
             tuple(cells.names[j] for j in positions),
-            np.column_stack([*columns, outcome]),
+            np.array([*columns, outcome]).T,
             cells.offset[positions],
             {},
             {},

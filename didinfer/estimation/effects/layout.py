@@ -1,9 +1,10 @@
-"""The effects as small dense blocks, one a cluster: what leverage and bootstraps work on."""
+"""The effects cluster by cluster: what leverage and bootstraps work on."""
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,7 +12,9 @@ from didinfer import limits
 from didinfer.arrays import Bools, Floats, Ints, combine, independent_columns, transposed
 from didinfer.cells.effects import Effect
 from didinfer.cells.index import CellIndex
+from didinfer.estimation.effects.two_way import TwoWay
 
+_KEPT_ENTRIES = 10_000_000
 _WAY_ROUND = (
     "Use coarser effects or periods, or clusters that contain the large effect. "
     "method='cluster' has no such limit."
@@ -30,8 +33,6 @@ class Batch:
         An orthonormal basis of the nested effects that the metric has not already removed.
     shared
         The levels of other effects that the cluster touches, net of its own effects: PT's S.
-    gram
-        ``shared' shared``.
     columns
         The place of each shared column in the whole design; -1 for padding and redundant ones.
         One row serves all the clusters where they agree.
@@ -42,12 +43,38 @@ class Batch:
     real: Bools
     own: Floats
     shared: Floats
-    gram: Floats
     columns: Ints
 
     def pad(self, values: Floats) -> Floats:
         """Gather columns of cell values."""
         return values[self.cells] * self.real[..., None]
+
+
+@dataclass(frozen=True)
+class SharedGram:
+    """Each cluster's ``S' S``: the `matrix` itself, or ``diag(diagonal) - matrix' matrix``."""
+
+    matrix: Floats
+    diagonal: Floats | None = None
+
+    def dense(self, which: Ints | slice = slice(None)) -> Floats:
+        matrix = self.matrix[which]
+        if self.diagonal is None:
+            return matrix
+        whole = -transposed(matrix) @ matrix
+        np.einsum("bii->bi", whole)[:] += self.diagonal[which]
+        return whole
+
+
+@dataclass(frozen=True)
+class Crossed:
+    """Some clusters' cross-products of whitened columns: with each other, and with ``S``."""
+
+    clusters: Ints
+    columns: Ints
+    plain: Floats
+    shared: Floats
+    gram: SharedGram
 
 
 class LocalDesign:
@@ -103,68 +130,141 @@ def take_blocks(total: Floats, columns: Ints) -> Floats:
     return total[columns[:, :, None], columns[:, None, :]]
 
 
-def _similar_clusters(lengths: Ints, width: int) -> Iterator[Ints]:
+def _similar_clusters(lengths: Ints, entries: Callable[[int], int]) -> Iterator[Ints]:
+    """`entries` is how many numbers a cluster of some length takes."""
     order = np.argsort(-lengths, kind="stable")
     falling, start = -lengths[order], 0
     while start < len(order):
         longest = -int(falling[start])
-        room = max(1, limits.BATCH_ENTRIES // (max(longest, width) * width))
+        room = max(1, limits.BATCH_ENTRIES // entries(longest))
         stop = min(start + room, int(np.searchsorted(falling, -longest / 2, side="right")))
         yield order[start:stop]
         start = stop
 
 
-class Layout:
-    """An exact projection off the effects, in whitened coordinates.
+def _padded(starts: Ints, lengths: Ints) -> tuple[Ints, Bools]:
+    """Runs of positions, made as long as the first; and which positions are not padding."""
+    steps = np.arange(lengths[0])
+    real = steps < lengths[:, None]
+    return starts[:, None] + steps * real, real
 
-    `inverse` is the inverse cross-product of the `rank` independent shared columns. It has one
-    more row and column, of zeros, for the position -1.
+
+class SharedLevels(ABC):
+    """The effects that cross clusters, net of the clusters' own, in whitened coordinates.
+
+    `inverse` is the inverse cross-product of the `rank` independent columns. It has one more row
+    and column, of zeros, for the position -1.
     """
 
-    def __init__(
-        self, index: CellIndex, effects: Sequence[Effect], whiten: Callable[[Floats, Ints], Floats]
-    ) -> None:
-        crossing = [effect for effect in effects if effect not in index.nested]
-        levels = sum(effect.n_columns for effect in crossing)
+    def __init__(self, levels: int) -> None:
         limits.check_limit(
             "The number of effect levels that cross clusters",
             levels,
             limits.SHARED_LEVELS,
             _WAY_ROUND,
         )
-        shared = LocalDesign(index, crossing)
-        own = LocalDesign(index, [effect for effect in effects if effect in index.nested])
+        self._renumbered = np.full(levels + 1, -1)
 
-        def padded(design: LocalDesign, cells: Ints, real: Bools) -> Floats:
-            block = np.zeros((*cells.shape, design.width))
-            if design.width:
-                block[real] = whiten(design.rows(cells[real]), cells[real])
-            return block
-
-        total, parts = np.zeros((levels + 1, levels + 1)), []
-        for clusters in _similar_clusters(index.lengths, own.width + shared.width + 4):
-            steps = np.arange(index.lengths[clusters[0]])
-            real = steps < index.lengths[clusters, None]
-            cells = index.starts[clusters, None] + steps * real
-            basis, block = orthonormal(padded(own, cells, real)), padded(shared, cells, real)
-            if basis.shape[2]:
-                block -= basis @ (transposed(basis) @ block)
-            gram, where = transposed(block) @ block, shared.columns[clusters]
-            where = where[:1] if (where == where[0]).all() else where
-            add_blocks(total, where, gram)
-            parts.append((clusters, cells, real, basis, block, gram, where))
-        kept = independent_columns(total[:-1, :-1])
+    def _keep(self, kept: Ints, inverse: Floats) -> None:
         self.rank = len(kept)
-        renumbered = np.full(levels + 1, -1)
-        renumbered[kept] = np.arange(self.rank)
+        self._renumbered[kept] = np.arange(self.rank)
         self.inverse = np.zeros((self.rank + 1, self.rank + 1))
-        self.inverse[:-1, :-1] = np.linalg.inv(total[np.ix_(kept, kept)])
-        self.batches = [Batch(*part[:-1], renumbered[part[-1]]) for part in parts]
+        self.inverse[:-1, :-1] = inverse
+
+    @abstractmethod
+    def crossed(self, white: Floats) -> Iterator[Crossed]:
+        """The columns must be net of the clusters' own effects."""
+
+
+class TableLayout(SharedLevels):
+    """With one effect inside the clusters and one across them, a cluster is rows of a table."""
+
+    def __init__(self, table: TwoWay, owner: Ints) -> None:
+        """`owner` is each row's cluster."""
+        super().__init__(table.weight.shape[1])
+        self._keep(*table.solved)
+        self._table, self._order = table, np.argsort(owner, kind="stable")
+        self._lengths = np.bincount(owner)
+
+    def crossed(self, white: Floats) -> Iterator[Crossed]:
+        table, lengths, k = self._table, self._lengths, white.shape[1]
+        stack, starts = table.tables(white), np.cumsum(lengths) - lengths
+        scale, width = 1 / np.sqrt(table.column_mass), len(table.column_mass)
+        for clusters in _similar_clusters(lengths, lambda rows: 16 * k * (rows * width + k)):
+            places, real = _padded(starts[clusters], lengths[clusters])
+            rows = self._order[places]
+            block, root = stack.take(rows, axis=1), table.root_weight.take(rows, axis=0)
+            if not real.all():
+                block[:, ~real], root[~real] = 0, 0
+            flat = block.reshape(k, len(rows), -1).swapaxes(0, 1)
+            weight = root * root
+            factor = weight / np.sqrt(table.row_mass[rows])[..., None] * scale
+            gram = SharedGram(factor, np.einsum("blc->bc", weight) * scale**2)
+            yield Crossed(
+                clusters,
+                self._renumbered[None, :-1],
+                flat @ transposed(flat),
+                np.einsum("kblc,blc->bkc", block, root) * scale,
+                SharedGram(gram.dense()) if 2 * rows.shape[1] > width else gram,
+            )
+
+
+class Layout(SharedLevels):
+    """Any effects under any metric, as dense blocks. Large ones are built anew for each pass."""
+
+    def __init__(
+        self, index: CellIndex, effects: Sequence[Effect], whiten: Callable[[Floats, Ints], Floats]
+    ) -> None:
+        crossing = [effect for effect in effects if effect not in index.nested]
+        levels = sum(effect.n_columns for effect in crossing)
+        super().__init__(levels)
+        self._index, self._whiten = index, whiten
+        self._shared = LocalDesign(index, crossing)
+        self._own = LocalDesign(index, [effect for effect in effects if effect in index.nested])
+        self._width = self._own.width + self._shared.width + 4
+        self.small = max(len(index), index.n_clusters * self._width) * self._width <= _KEPT_ENTRIES
+        self._kept = list(self._build()) if self.small else []
+        total = np.zeros((levels + 1, levels + 1))
+        for batch in self._kept or self._build():
+            add_blocks(total, batch.columns, transposed(batch.shared) @ batch.shared)
+        kept = independent_columns(total[:-1, :-1])
+        self._keep(kept, np.linalg.inv(total[np.ix_(kept, kept)]))
+
+    def _build(self) -> Iterator[Batch]:
+        index, width = self._index, self._width
+
+        def block(design: LocalDesign, cells: Ints, real: Bools) -> Floats:
+            made = np.zeros((*cells.shape, design.width))
+            if design.width:
+                made[real] = self._whiten(design.rows(cells[real]), cells[real])
+            return made
+
+        for clusters in _similar_clusters(index.lengths, lambda n: max(n, width) * width):
+            cells, real = _padded(index.starts[clusters], index.lengths[clusters])
+            own, shared = (
+                orthonormal(block(self._own, cells, real)),
+                block(self._shared, cells, real),
+            )
+            if own.shape[2]:
+                shared -= own @ (transposed(own) @ shared)
+            where = self._shared.columns[clusters]
+            where = where[:1] if (where == where[0]).all() else where
+            yield Batch(clusters, cells, real, own, shared, where)
+
+    def batches(self) -> Iterator[Batch]:
+        for batch in self._kept or self._build():
+            yield replace(batch, columns=self._renumbered[batch.columns])
+
+    def crossed(self, white: Floats) -> Iterator[Crossed]:
+        for batch in self.batches():
+            rows, gram = transposed(batch.pad(white)), transposed(batch.shared) @ batch.shared
+            plain, shared = rows @ transposed(rows), rows @ batch.shared
+            yield Crossed(batch.clusters, batch.columns, plain, shared, SharedGram(gram))
 
     def project(self, white: Floats) -> Floats:
         """Remove the effects from whitened cell columns."""
         scores, blocks = np.zeros((self.rank + 1, white.shape[1])), []
-        for batch in self.batches:
+        for batch in self.batches():
             block = batch.pad(white)
             if batch.own.shape[2]:
                 block -= batch.own @ (transposed(batch.own) @ block)
@@ -172,7 +272,7 @@ class Layout:
             np.add.at(scores, batch.columns, local.sum(0) if len(batch.columns) == 1 else local)
             blocks.append(block)
         coefficients, rest = self.inverse @ scores, np.empty(white.shape)
-        for batch, block in zip(self.batches, blocks):
+        for batch, block in zip(self.batches(), blocks):
             block -= batch.shared @ coefficients[batch.columns]
             rest[batch.cells[batch.real]] = block[batch.real]
         return rest

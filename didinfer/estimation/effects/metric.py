@@ -12,7 +12,8 @@ from didinfer.arrays import Bools, Floats, Ints, compress, group_sum
 from didinfer.cells.effects import effects_rank
 from didinfer.cells.index import CellIndex
 from didinfer.estimation.effects.absorb import absorb
-from didinfer.estimation.effects.layout import Batch, Layout
+from didinfer.estimation.effects.layout import Batch, Layout, SharedLevels, TableLayout
+from didinfer.estimation.effects.two_way import TwoWay
 
 ALL = slice(None)
 
@@ -45,7 +46,6 @@ class Metric:
         self.parameters: dict[str, float] = {}
         self.notes: list[str] = []
         self.caveat: str | None = None
-        self.root_weight = np.sqrt(index.weight)[:, None]
         self.remembered: dict[Hashable, Any] = {}
 
     def remember(self, key: Hashable, value: Any) -> None:
@@ -53,6 +53,10 @@ class Metric:
         if len(self.remembered) * len(self.index) > _SMALL_LAYOUT:
             self.remembered.clear()
         self.remembered[key] = value
+
+    @cached_property
+    def root_weight(self) -> Floats:
+        return np.sqrt(self.index.weight)[:, None]
 
     @cached_property
     def _swept_basis(self) -> Floats:
@@ -76,8 +80,8 @@ class Metric:
             white -= self._swept_part(white, cells)
         return white
 
-    def unwhiten(self, white: Floats) -> Floats:
-        return white / self.root_weight
+    def unwhiten(self, white: Floats, cells: Ints | slice = ALL) -> Floats:
+        return white / self.root_weight[cells]
 
     def covariance(self, batch: Batch) -> Floats:
         """The covariance of the cell means under which this estimator is efficient."""
@@ -94,6 +98,22 @@ class Metric:
         return Layout(self.index, rest, self.whiten)
 
     @cached_property
+    def table(self) -> TwoWay | None:
+        """The effects as a table, if they are one inside the clusters and one across them."""
+        shared = [effect for effect in self.effects if effect not in self.index.nested]
+        if self.kind != "wls" or self.swept is None or len(self.effects) != 2 or not shared:
+            return None
+        return TwoWay.of(self.swept, shared[0], self.index.weight)
+
+    @cached_property
+    def shared(self) -> SharedLevels:
+        if self.table is None or self.swept is None:
+            return self.layout
+        owner = np.empty(self.swept.levels, dtype=np.intp)
+        owner[self.swept.codes] = self.index.cluster
+        return TableLayout(self.table, owner)
+
+    @cached_property
     def rank(self) -> int:
         """Free coefficients of the fixed effects."""
         return effects_rank(self.effects)
@@ -104,8 +124,9 @@ class Metric:
         ranks = np.zeros(self.index.n_clusters)
         if self.swept in self.effects:
             ranks += self.index.cluster_sum((self._swept_basis**2).sum(axis=1))
-        for batch in self.layout.batches:
-            ranks[batch.clusters] += (batch.own**2).sum(axis=(1, 2))
+        if self.table is None:
+            for batch in self.layout.batches():
+                ranks[batch.clusters] += (batch.own**2).sum(axis=(1, 2))
         return np.round(ranks)
 
     def absorb(self, columns: Floats, again: bool = False) -> Floats:
@@ -114,6 +135,7 @@ class Metric:
         `again` says that the same effects are being reused, so that a layout pays for itself.
         """
         dense = sum(effect.n_columns for effect in self.effects if effect is not self.swept)
-        if self.kind != "wls" or (again and dense * max(dense, len(self.index)) <= _SMALL_LAYOUT):
+        pays = again and self.table is None and dense * max(dense, len(self.index)) <= _SMALL_LAYOUT
+        if pays or self.kind != "wls":
             return self.layout.project(self.whiten(columns))
-        return absorb(self.effects, self.index.weight, columns)
+        return absorb(self.effects, self.index.weight, columns, self.table)

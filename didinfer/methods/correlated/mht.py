@@ -5,6 +5,7 @@ from __future__ import annotations
 import bisect
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from didinfer import limits
 from didinfer.arrays import Floats
 from didinfer.errors import DiDError, check_choice, listing
 from didinfer.estimation.fit import Fit
-from didinfer.inference.draws import TIE, rank_needed, rank_pvalue
+from didinfer.inference.draws import TIE, rank_pvalue
 from didinfer.inference.reference import Interval, Reference, symmetric_interval
 from didinfer.methods.correlated.conservative import WorstCase
 from didinfer.methods.scale import control_scale
@@ -113,34 +114,67 @@ class _Projection(Reference):
         self, clusters: pd.DataFrame, tables: list[Floats], correction: str, **extras: Any
     ) -> None:
         self._clusters, self._tables, self._correction = clusters, tables, correction
+        self._sorted: dict[str, list[Floats]] = {}
         self._share = clusters["share"].to_numpy()
         self._factors = level_factors(correction, len(tables))
         spread = self._share @ [np.abs(table).mean() for table in tables]
         super().__init__(self._share @ clusters["estimate"].to_numpy(), spread, **extras)
 
-    def _reach(self, alpha: float, side: str) -> float:
-        """How far the average can move to one side before some cluster's test rejects."""
+    def _gains(self, alpha: float, side: str) -> Floats | None:
+        """Each cluster's reach at each of the levels, narrowest last; None if any is unbounded."""
+        if side not in self._sorted:
+            self._sorted[side] = [np.sort(_TURN[side](table)) for table in self._tables]
+        ranks = {
+            n: np.minimum(np.floor(alpha * self._factors * (n + 1) + 1e-9), n).astype(np.intp)
+            for n in {len(table) for table, share in zip(self._tables, self._share) if share}
+        }
+        if min(rank[0] for rank in ranks.values()) < 1:
+            return None
         gains = np.zeros((len(self._tables),) * 2)
-        for row, (share, table) in enumerate(zip(self._share, self._tables)):
+        for row, share, table in zip(gains, self._share, self._sorted[side]):
             if share:
-                ranks = [rank_needed(alpha * factor, len(table)) for factor in self._factors]
-                if min(ranks) < 1:
-                    return math.inf
-                gains[row] = share * np.sort(_TURN[side](table))[-np.minimum(ranks, len(table))]
-        return float(gains[linear_sum_assignment(gains, maximize=True)].sum())
+                row[:] = share * table[-ranks[len(table)]]
+        return gains
+
+    def _reach(self, alpha: float, side: str, beyond: float = math.inf) -> float:
+        """How far the average can move to one side before some cluster's test rejects.
+
+        With `beyond`, any answer on the right side of that will do.
+        """
+        if (gains := self._gains(alpha, side)) is None:
+            return math.inf
+        # If the rows are multiples of one another, the largest takes the lowest level, and so on.
+        gains = gains[np.argsort(gains[:, -1] - gains[:, 0])]
+        least = float(gains.trace())
+        # Prices at which no cluster gains by moving one place give an upper bound.
+        prices = np.cumsum(np.append(0, gains.diagonal()[1:] - gains.diagonal(-1)))
+        gains -= prices
+        most = float(gains.max(axis=1).sum() + prices.sum())
+        if most - least <= 1e-12 * abs(most) or least >= beyond or most < beyond < math.inf:
+            return least
+        return float(gains[linear_sum_assignment(gains, maximize=True)].sum() + prices.sum())
 
     def interval(self, alpha: float, alternative: str) -> Interval:
         reach = self._reach(alpha, alternative)
         return symmetric_interval(self.estimate, reach, reach, alternative)
 
+    @cached_property
+    def _levels(self) -> Floats:
+        """The levels at which some cluster's critical value changes."""
+        steps = [np.arange(1, n + 1) / (n + 1) for n in set(map(len, self._tables))]
+        found = [
+            np.round(step / factor, 14) for step in steps for factor in np.unique(self._factors)
+        ]
+        return np.unique(np.concatenate([levels[levels < 1] for levels in found]))
+
     def pvalue(self, null: float, alternative: str) -> float:
         """The smallest level whose interval leaves the null out."""
         distance = _TURN[alternative](self.estimate - null)
         distance -= TIE * max(abs(distance), self.scale)
-        steps = [np.arange(1, n + 1) / (n + 1) for n in set(map(len, self._tables))]
-        levels = np.unique(np.round(np.outer(np.concatenate(steps), 1 / self._factors), 14))
-        levels = levels[levels < 1]
-        at = bisect.bisect_left(levels, True, key=lambda a: distance > self._reach(a, alternative))
+        levels = self._levels
+        at = bisect.bisect_left(
+            levels, True, key=lambda a: distance > self._reach(a, alternative, distance)
+        )
         return float(levels[at]) if at < len(levels) else 1.0
 
     def advice(self, alpha: float, alternative: str) -> str:

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy import stats
 
 from didinfer.arrays import Floats, Ints
 from didinfer.errors import DiDError, check_choice
@@ -33,6 +34,8 @@ from didinfer.methods.scale import (
 
 # The interval replays the same picks for each null; up to this many are kept, not redrawn.
 _KEPT_PICKS = 1 << 25
+# With more picks than this, the search trusts a pilot whose verdict is this unlikely to be wrong.
+_COSTLY, _DOUBT = 1 << 21, 1e-12
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -97,6 +100,19 @@ class FermanPinto(Resampled):
         )
 
 
+def _resampled(loadings: Floats, xi: Floats, picks: Ints) -> Floats:
+    """Each draw's sum, over contrasts and clusters, of a loading times the donor's ``xi``."""
+    total, step = np.zeros(picks.shape[1]), max(1, (1 << 16) // max(picks.shape[1], xi.size // 8))
+    for start in range(0, len(picks), step):
+        weights, chosen = loadings[:, start : start + step], picks[start : start + step]
+        if len(xi) == 1:
+            total += weights[0] @ xi[0].take(chosen, mode="clip")
+        else:
+            places = chosen + xi.shape[1] * np.arange(len(chosen))[:, None]
+            total += (weights.T @ xi).take(places, mode="clip").sum(axis=0)
+    return total
+
+
 class _Bootstrap(RankTest):
     """The residual bootstrap. The variance is refitted at each null, on the same picks."""
 
@@ -121,7 +137,8 @@ class _Bootstrap(RankTest):
         self._picks: Iterable[Ints] = picks
         if fit.n_clusters * method.reps <= _KEPT_PICKS:
             self._picks = list(picks)
-        count = pool**fit.n_clusters if picks.enumerated else method.reps
+        count = self._count = pool**fit.n_clusters if picks.enumerated else method.reps
+        self._costly = not picks.enumerated and fit.n_clusters * count > _COSTLY
         self._needed = ControlsNeeded("sets", n_treated)
         super().__init__(
             fit.estimate,
@@ -136,17 +153,30 @@ class _Bootstrap(RankTest):
         errors = self._levels + (self.estimate - null) * self._slopes
         return errors, self._model.fit(errors, self._usable, nonnegative=False)
 
-    def draws(self, null: float) -> Floats:
+    def draws(self, null: float, first: int | None = None) -> Floats:
+        """All of them, or the `first` few."""
         errors, scale = self._fit(null)
         xi = errors[:, self._pool] / scale.h[:, self._pool]
-        receivers = (self._loadings * scale.h).T
-        batches = []
+        loadings, batches = self._loadings * scale.h, []
         for picks in self._picks:
-            total = np.zeros(picks.shape[1])
-            for weights, chosen in zip(receivers, picks):
-                total += np.dot(weights, xi).take(chosen)
-            batches.append(total)
+            batches.append(_resampled(loadings, xi, picks[:, :first]))
+            if first is not None and (first := first - len(batches[-1])) <= 0:
+                break
         return np.concatenate(batches)
+
+    def _margin(self, null: float, alpha: float, alternative: str) -> float:
+        """Most nulls are far from the edge, and a few draws settle them."""
+        pilot = math.ceil(-math.log(_DOUBT) / alpha) * (2 if self.tails == "equal" else 1)
+        if self._costly and alpha >= self._floor and 4 * pilot < self._count:
+            contests = self._contests_of(self.statistic(null), self.draws(null, pilot), alternative)
+            level, fewest = alpha / len(contests), min(int((d >= s).sum()) for s, d in contests)
+            below, above = (
+                stats.binom.cdf(fewest, pilot, level),
+                stats.binom.sf(fewest - 1, pilot, level),
+            )
+            if min(below, above) < _DOUBT:
+                return self._distance(contests, alpha)
+        return super()._margin(null, alpha, alternative)
 
     def _landmarks(self) -> Floats:
         """Beside the nulls where the variance fit gives way to its fallback, draws are widest."""

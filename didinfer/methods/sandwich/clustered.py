@@ -140,7 +140,7 @@ class CR3(Clustered):
         m, k = kernel.n_clusters, len(kernel.names)
         changes, lost = np.zeros((m, k)), np.zeros((m, k, k))
         for adjusted in adjust(kernel, 1.0):
-            clusters = adjusted.products.batch.clusters
+            clusters = adjusted.products.clusters
             changes[clusters], lost[clusters] = (
                 adjusted.scores @ kernel.to_coefficients.T,
                 adjusted.lost,

@@ -94,11 +94,12 @@ def _unweighted_cr2(kernel: Kernel) -> tuple[Floats, Moments]:
     m, k = kernel.n_clusters, len(kernel.names)
     scores, own, factors = np.zeros((m, k)), np.zeros((m, k, k)), []
     for adjusted in adjust(kernel, 0.5):
-        clusters = adjusted.products.batch.clusters
+        clusters = adjusted.products.clusters
         scores[clusters] = adjusted.scores
-        own[clusters] = transposed(adjusted.coefficients) @ adjusted.left
-        factors.append((clusters, adjusted.products.columns, adjusted.left))
-    return scores, Moments(own, factors, -design_inverse(kernel), kernel.to_coefficients)
+        own[clusters] = adjusted.coefficients @ transposed(adjusted.left)
+        factors.append((clusters, adjusted.products.columns, transposed(adjusted.left)))
+    inverse = design_inverse(kernel, kernel.metric.shared)
+    return scores, Moments(own, factors, -inverse, kernel.to_coefficients)
 
 
 def _on_rows(kernel: Kernel) -> Kernel:

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from didinfer.cells.design import Design
 from didinfer.data.dropped import dropped_note
 from didinfer.errors import DiDError, counted
+from didinfer.limits import within_memory
 from didinfer.reporting.numerals import coverage
 
 
@@ -39,7 +40,8 @@ class Context:
     def explaining(self) -> Iterator[None]:
         """An error for lack of controls also names the dropped rows, which often took them."""
         try:
-            yield
+            with within_memory():
+                yield
         except DiDError as error:
             if self.design.n_controls > 1 or not self.design.dropped_rows:
                 raise

@@ -1,55 +1,71 @@
-"""The leverage adjustments that need only each cluster's cross-products."""
+"""The leverage adjustments that need only each cluster's cross-products.
+
+Most clusters have little leverage, and for them a series is far cheaper than an eigendecomposition.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from didinfer import limits
-from didinfer.arrays import Floats, transposed
+from didinfer.arrays import Bools, Floats, transposed
 from didinfer.estimation.effects.layout import take_blocks
 from didinfer.estimation.kernel import Kernel
 from didinfer.estimation.products import Products, cluster_products, design_inverse
 
 NULL_EIGENVALUE = 1e-10
+_PRECISION = 1e-10
 
 
-def inverse_power(shortfall: Floats, vectors: Floats, power: float) -> tuple[Floats, Floats]:
-    """``(I - shortfall)^(+power) vectors`` for a stack, and the vectors' part in the null space.
-
-    Most clusters have little leverage, and for them the binomial series is far cheaper than an
-    eigendecomposition.
-    """
-    result, lost = np.array(vectors), np.zeros(vectors.shape)
-    heavy = np.einsum("bij,bij->b", shortfall, shortfall) > 0.25
-    if heavy.any():
-        limits.check_limit(
-            "The side of a cluster's adjustment",
-            shortfall.shape[1],
-            limits.DENSE_SIDE,
-            "Use method='cluster'.",
-        )
-        values, basis = np.linalg.eigh(np.eye(shortfall.shape[1]) - shortfall[heavy])
-        null = values < NULL_EIGENVALUE * np.maximum(values[:, -1:], 1)
-        along = transposed(basis) @ vectors[heavy]
-        result[heavy] = basis @ ((np.where(null, np.inf, values) ** -power)[:, :, None] * along)
-        lost[heavy] = basis @ (null[:, :, None] * along)
-    term, size = vectors * ~heavy[:, None, None], np.abs(vectors).max()
-    for order in range(1, 200):
-        term = shortfall @ term * ((order - 1 + power) / order)
-        result += term
-        if np.abs(term).max() <= 1e-15 * size:
+def _series(
+    step: Callable[[Floats], Floats], start: Floats, power: float, most: int
+) -> tuple[Floats, Bools]:
+    """``(I - step)^-power start`` by the binomial series, and where `most` terms are too few."""
+    term, total, small = start, start.copy(), (_PRECISION * np.abs(start).max()) ** 2
+    for order in range(1, most + 1):
+        term = step(term)
+        term *= (order - 1 + power) / order
+        total += term
+        unfinished = np.einsum("bij,bij->b", term, term) > small
+        if not unfinished.any():
             break
-    return result, lost
+    return total, unfinished
+
+
+def _decomposed(shortfall: Floats, vectors: Floats, power: float) -> tuple[Floats, Floats]:
+    """``(I - shortfall)^(+power) vectors`` for a stack, and the vectors' part in the null space."""
+    values, basis = np.linalg.eigh(np.eye(shortfall.shape[1]) - shortfall)
+    null = values < NULL_EIGENVALUE * np.maximum(values[:, -1:], 1)
+    along = transposed(basis) @ vectors
+    found = basis @ ((np.where(null, np.inf, values) ** -power)[:, :, None] * along)
+    return found, basis @ (null[:, :, None] * along)
+
+
+def _check_side(side: int) -> None:
+    limits.check_limit(
+        "The side of a cluster's adjustment", side, limits.DENSE_SIDE, "Use method='cluster'."
+    )
+
+
+def inverse_root(shortfall: Floats, vectors: Floats) -> Floats:
+    """``(I - shortfall)^(+1/2) vectors`` for a stack."""
+    heavy = np.einsum("bij,bij->b", shortfall, shortfall) > 0.25
+    found = _series(shortfall.__matmul__, vectors * ~heavy[:, None, None], 0.5, 200)[0]
+    if heavy.any():
+        _check_side(shortfall.shape[1])
+        found[heavy] = _decomposed(shortfall[heavy], vectors[heavy], 0.5)[0]
+    return found
 
 
 @dataclass(frozen=True)
 class Adjusted:
-    """``(I - H_ii)^(+power) X_i = U_i coefficients`` for a batch, where ``X`` is the regressors.
+    """``X_i' (I - H_ii)^(+power) = coefficients U_i'`` for a batch; ``X`` is the regressors.
 
-    `lost` is what the pseudo-inverse leaves out: directions that no other cluster identifies.
+    `left` is that times ``W U_i``. `lost` is what the pseudo-inverse leaves out: directions that no
+    other cluster identifies.
     """
 
     products: Products
@@ -59,18 +75,50 @@ class Adjusted:
 
     @property
     def scores(self) -> Floats:
-        return np.einsum("bpk,bp->bk", self.coefficients, self.products.cross[:, :, -1])
+        return np.einsum("bkp,bp->bk", self.coefficients, self.products.cross[:, -1])
 
 
 def adjust(kernel: Kernel, power: float) -> Iterator[Adjusted]:
-    """With ``M = L L'`` and ``K = L' U_i' W U_i L``, the adjustment is ``(I - K)^(+power)``."""
-    k, inverse = len(kernel.names), design_inverse(kernel)
+    k, inverse = len(kernel.names), design_inverse(kernel, kernel.metric.shared)
+    limits.check_limit(
+        "Clusters times regressors squared",
+        kernel.n_clusters * k**2,
+        limits.ENTRIES // 4,
+        limits.ABSORB,
+    )
     for products in cluster_products(kernel):
-        idle, gram = products.columns == len(inverse) - 1, products.gram
-        identity = np.eye(gram.shape[1])
-        root = np.linalg.cholesky(take_blocks(inverse, products.columns) + identity * idle[:, None])
-        root *= ~idle[:, None]
-        start = np.broadcast_to(identity[:, :k], (len(gram), len(identity), k))
-        found, lost = inverse_power(transposed(root) @ gram @ root, start, power)
-        coefficients = root @ found
-        yield Adjusted(products, coefficients, gram @ coefficients, lost[:, :k])
+        yield _adjusted(products, inverse, power)
+
+
+def _adjusted(products: Products, inverse: Floats, power: float) -> Adjusted:
+    """With ``G = U_i' W U_i`` and ``M = L L'``: a series in ``G M``, or ``L' G L`` decomposed."""
+    top, local = products.cross[:, :-1], take_blocks(inverse, products.columns)
+    count, k, side = top.shape
+
+    def step(rows: Floats) -> Floats:
+        product = top if rows is start else products.gram_times(rows)
+        np.add(left, product, out=left)
+        if len(local) > 1:
+            return product @ local
+        return (product.reshape(-1, side) @ local[0]).reshape(product.shape)
+
+    start, lost = np.tile(np.eye(k, side), (count, 1, 1)), np.zeros((count, k, k))
+    left = np.zeros(top.shape)
+    heavy = np.einsum("bii->b", top[:, :, :k]) > 0.25
+    if heavy.any():
+        start[heavy], top = 0, top * ~heavy[:, None, None]
+    found, unfinished = _series(step, start, power, 30)
+    remaining = np.flatnonzero(heavy | unfinished)
+    at_once = max(1, limits.BATCH_ENTRIES // side**2)
+    for first in range(0, len(remaining), at_once):
+        _check_side(side)
+        which = remaining[first : first + at_once]
+        own = which if len(local) > 1 else slice(None)
+        idle = (products.columns[own] == len(inverse) - 1)[:, None]
+        root = np.linalg.cholesky(local[own] + np.eye(side) * idle) * ~idle
+        vectors = np.broadcast_to(np.eye(side, k), (len(which), side, k))
+        gram = products.gram(which)
+        exact, null = _decomposed(transposed(root) @ gram @ root, vectors, power)
+        found[which], lost[which] = transposed(root @ exact), null[:, :k]
+        left[which] = found[which] @ gram
+    return Adjusted(products, found, left, lost)

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -14,7 +16,7 @@ from didinfer.estimation.products import design_columns, design_inverse
 from didinfer.methods.sandwich.algebra.coordinates import cell_coordinates, shortened
 from didinfer.methods.sandwich.algebra.leverage import (
     NULL_EIGENVALUE,
-    inverse_power,
+    inverse_root,
 )
 from didinfer.methods.sandwich.algebra.satterthwaite import Moments
 
@@ -65,17 +67,19 @@ def _swept_matters(kernel: Kernel, fitted: bool, correlation: float) -> bool:
     return fitted or correlation > 0 or bool((rows * mass_sq > mass**2 * (1 + 1e-12)).any())
 
 
-def _unwhitened(kernel: Kernel, name: str) -> Floats:
-    """The layout's `own` or `shared` columns, by cell and on the outcome's scale."""
-    batches = kernel.metric.layout.batches
-    white = np.zeros((len(kernel.white), max(getattr(batch, name).shape[2] for batch in batches)))
-    for batch in batches:
-        block = getattr(batch, name)
-        white[batch.cells[batch.real], : block.shape[2]] = block[batch.real]
-    return kernel.metric.unwhiten(white)
+def _cell_columns(kernel: Kernel, batch: Batch, swept: LocalDesign | None) -> Floats:
+    """On the outcome's scale: regressors, residual, shared and own effects, and ones."""
+    cells, white = batch.cells[batch.real], np.dstack([batch.shared, batch.own])[batch.real]
+    parts = [kernel.absorbed[cells], kernel.metric.unwhiten(white, cells)]
+    if swept is not None:
+        parts.append(swept.rows(cells))
+    rows = np.hstack([*parts, np.ones((len(cells), 1))])
+    columns = np.zeros((*batch.cells.shape, rows.shape[1]))
+    columns[batch.real] = rows
+    return columns
 
 
-def _blocks(kernel: Kernel, fitted: bool, correlation: float) -> list[_Block]:
+def _blocks(kernel: Kernel, fitted: bool, correlation: float) -> Iterator[_Block]:
     metric, index, k = kernel.metric, kernel.cells.index, len(kernel.names)
     dense = fitted or metric.kind != "wls"
     if dense:
@@ -89,7 +93,7 @@ def _blocks(kernel: Kernel, fitted: bool, correlation: float) -> list[_Block]:
             limits.ENTRIES // 2,
             WAY_ROUND,
         )
-    shared, own = _unwhitened(kernel, "shared"), _unwhitened(kernel, "own")
+    swept = None
     if metric.swept is not None and _swept_matters(kernel, fitted, correlation):
         nested = int(metric.own_ranks.max())
         limits.check_limit(
@@ -101,13 +105,11 @@ def _blocks(kernel: Kernel, fitted: bool, correlation: float) -> list[_Block]:
             limits.ENTRIES // 2,
             WAY_ROUND,
         )
-        own = np.hstack([own, LocalDesign(index, [metric.swept]).rows(np.arange(len(index)))])
-    columns = np.hstack([kernel.absorbed, shared, own, np.ones((len(index), 1))])
-    at_design = np.r_[:k, k + 1 : k + 1 + shared.shape[1]]
-    at_own = slice(k + 1 + shared.shape[1], -1)
-    blocks = []
-    for batch in metric.layout.batches:
-        plain, weighted = cell_coordinates(kernel, batch, batch.pad(columns))
+        swept = LocalDesign(index, [metric.swept])
+    for batch in metric.layout.batches():
+        first_own = k + 1 + batch.shared.shape[2]
+        at_design, at_own = np.r_[:k, k + 1 : first_own], slice(first_own, -1)
+        plain, weighted = cell_coordinates(kernel, batch, _cell_columns(kernel, batch, swept))
         working = None
         if dense:
             efficient = _fitted_covariance(kernel, batch, plain.shape[1])
@@ -119,19 +121,16 @@ def _blocks(kernel: Kernel, fitted: bool, correlation: float) -> list[_Block]:
             working = np.eye(plain.shape[1]) + correlation / (1 - correlation) * ones * transposed(
                 ones
             )
-        blocks.append(
-            _Block(
-                batch.clusters,
-                design_columns(kernel, batch),
-                plain[..., at_design],
-                weighted[..., at_design],
-                plain[..., at_own],
-                weighted[..., at_own],
-                plain[..., k],
-                working,
-            )
+        yield _Block(
+            batch.clusters,
+            design_columns(kernel, batch.columns, metric.layout.rank),
+            plain[..., at_design],
+            weighted[..., at_design],
+            plain[..., at_own],
+            weighted[..., at_own],
+            plain[..., k],
+            working,
         )
-    return blocks
 
 
 def _fitted_covariance(kernel: Kernel, batch: Batch, side: int) -> Floats:
@@ -157,18 +156,16 @@ def general_cr2(kernel: Kernel, fitted: bool, correlation: float) -> tuple[Float
     ``P Phi P' - U M Z' - Z M U' + U N U'``, where ``N = M U' W Phi W U M`` sums over all clusters.
     The nested effects stay in: leaving them out is right only for unweighted least squares.
     """
-    k, inverse, blocks = (
-        len(kernel.names),
-        design_inverse(kernel),
-        _blocks(kernel, fitted, correlation),
-    )
+    k, inverse = len(kernel.names), design_inverse(kernel, kernel.metric.layout)
+    build = partial(_blocks, kernel, fitted, correlation)
+    kept = list(build()) if kernel.metric.layout.small else []
     meat = np.zeros(inverse.shape)
-    for block in blocks:
+    for block in kept or build():
         spread = block.weighted if block.working is None else block.working @ block.weighted
         add_blocks(meat, block.columns, transposed(block.weighted) @ spread)
     sandwich = inverse @ meat @ inverse
     scores, own, factors = np.zeros((kernel.n_clusters, k)), np.zeros((kernel.n_clusters, k, k)), []
-    for block in blocks:
+    for block in kept or build():
         design = block.design
         working = np.eye(design.shape[1]) if block.working is None else block.working
         projected = working - block.own @ (transposed(block.weighted_own) @ working)
@@ -197,7 +194,7 @@ def _adjustment(covariance: Floats, working: Floats | None, vectors: Floats) -> 
     """``A vectors``, where ``A = D' (D covariance D')^(+1/2) D`` and ``D' D`` is `working`."""
     identity = np.eye(covariance.shape[1])
     if working is None:
-        return inverse_power(identity - covariance, vectors, 0.5)[0]
+        return inverse_root(identity - covariance, vectors)
     root = np.linalg.cholesky(working)
     # Unequal weights spread the eigenvalues over many orders, so rank is read off a whitened copy.
     whitened = np.linalg.solve(root, transposed(np.linalg.solve(root, covariance)))
