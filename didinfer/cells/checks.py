@@ -150,7 +150,7 @@ def _values_at(
     if not (names := [name for name in sample.table.columns if name not in skipped]):
         return
     rows = representatives(sample.cell)[np.concatenate([here, elsewhere])]
-    some = sample.table.take(rows if sample.rows is None else sample.rows[rows])
+    some = sample.table.take(rows if sample.rows is None else sample.rows[rows], names)
     for name in names:
         with contextlib.suppress(DiDError):
             yield name, some[name]

@@ -37,7 +37,7 @@ def sum_rows(
     n_cells, n_clusters, width = len(first_row), int(cluster[-1]) + 1, len(columns)
     anchor = np.empty((width, n_cells))
     for row, column in zip(anchor, columns):
-        column.take(first_row, out=row, mode="clip")
+        row[:] = column if first_row is cell else column[first_row]
     if n_cells == len(cell):
         return RawSums(anchor.T, {}, {})
     limits.check_limit(
@@ -72,10 +72,10 @@ def sum_rows(
 
 
 def centre(index: CellIndex, names: Sequence[str], raw: RawSums) -> Cells:
-    """Move the sums from the anchors to the weighted cell means."""
+    """Move the sums from the anchors to the weighted cell means, which overwrite them."""
     offset = raw.anchor.mean(axis=0)
     offset[0] = 0
-    means = raw.anchor - offset
+    means = np.subtract(raw.anchor, offset, out=raw.anchor)
     within, deviation_sums = {}, {}
     if raw.first:
         shift = raw.first[1] / index.weight[:, None]

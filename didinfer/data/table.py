@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import narwhals.stable.v2 as nw
@@ -54,12 +55,12 @@ class Table:
             return _from_arrow(column.array.__arrow_array__(), name).set_axis(column.index)
         return column.sparse.to_dense() if isinstance(column.dtype, pd.SparseDtype) else column
 
-    def take(self, rows: Ints) -> Table:
-        """Some of the rows, without converting the others."""
+    def take(self, rows: Ints, names: Sequence[str] | None = None) -> Table:
+        """Some of the rows, without converting the others; of `names` at least."""
         if isinstance(self.frame, pd.DataFrame):
             return Table(self.frame.take(rows))
         frame, taken = nw.from_native(self.frame, eager_only=True), {}
-        for name in self.columns:
+        for name in names or self.columns:
             try:
                 taken[name] = to_series(frame[name][rows])
             except NotImplementedError:  # Arrow cannot pick rows from some types.

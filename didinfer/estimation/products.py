@@ -17,8 +17,9 @@ from didinfer.estimation.kernel import Kernel
 def design_columns(kernel: Kernel, shared: Ints, rank: int) -> Ints:
     """Where the regressors and these `shared` levels lie in the design; the last place is idle."""
     k = len(kernel.names)
-    regressors = np.broadcast_to(np.arange(k), (len(shared), k))
-    return np.hstack([regressors, k + np.where(shared < 0, rank, shared)])
+    columns = np.empty((len(shared), k + shared.shape[1]), dtype=np.intp)
+    columns[:, :k], columns[:, k:] = np.arange(k), k + shared % (rank + 1)
+    return columns
 
 
 def design_inverse(kernel: Kernel, levels: SharedLevels) -> Floats:
@@ -46,16 +47,14 @@ class Products:
         return np.concatenate([top, bottom], axis=1)
 
     @cached_property
-    def _factors(self) -> tuple[Floats, Floats, Floats]:
-        """``left @ right + diag(diagonal)`` is ``U' W U``, and both are thin."""
+    def _factors(self) -> tuple[Floats, Floats]:
+        """The regressors' rows of ``U' W U`` over the shared part's factor; and its diagonal."""
         top, k, thin = self.cross[:, :-1], self.cross.shape[1] - 1, self.shared.matrix
-        left, right = np.zeros((2, len(top), 2 * k + thin.shape[1], top.shape[2]))
-        left[:, :k, :k] = right[:, k : 2 * k, :k] = np.eye(k)
-        right[:, :k], left[:, k : 2 * k, k:] = top, top[:, :, k:]
-        left[:, 2 * k :, k:], right[:, 2 * k :, k:] = thin, -thin
+        rows = np.empty((len(top), k + thin.shape[1], top.shape[2]))
+        rows[:, :k], rows[:, k:, :k], rows[:, k:, k:] = top, 0, thin
         diagonal = np.zeros((len(top), 1, top.shape[2]))
         diagonal[:, 0, k:] = self.shared.diagonal
-        return transposed(left), right, diagonal
+        return rows, diagonal
 
     @cached_property
     def _gram(self) -> Floats:
@@ -65,9 +64,11 @@ class Products:
         """Each cluster's row vectors times ``U' W U``."""
         if self.shared.diagonal is None:
             return rows @ self._gram
-        left, right, diagonal = self._factors
-        product = (rows @ left) @ right
+        (factors, diagonal), k = self._factors, self.cross.shape[1] - 1
+        along = rows @ transposed(factors)
+        product = np.concatenate([rows[:, :, :k], -along[:, :, k:]], axis=2) @ factors
         product += rows * diagonal
+        product[:, :, :k] = along[:, :, :k]
         return product
 
 

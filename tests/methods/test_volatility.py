@@ -103,20 +103,20 @@ def test_the_tests_on_changes_hold_their_size_at_their_bounds():
 
 
 @pytest.mark.parametrize(
-    "design",
+    ("design", "best"),
     [
-        simulated.Design("", 3, 37, volatility=2.0),
-        simulated.Design("", 20, 3, volatility=0.5),
-        simulated.Design("", 3, 3),
-        simulated.Design("", 1, 39, sizes="unmatched"),
-        simulated.Design("", 3, 37, sizes="unmatched", who="largest"),
-        simulated.Design("", 20, 20, dose=10.0),
+        (simulated.Design("", 3, 37, volatility=2.0), "studentized"),
+        (simulated.Design("", 20, 3, volatility=0.5), "cr2"),
+        (simulated.Design("", 3, 3), "cr2"),
+        (simulated.Design("", 1, 39, sizes="unmatched"), "ct"),
+        (simulated.Design("", 3, 37, sizes="unmatched", who="largest"), "ct"),
+        (simulated.Design("", 20, 20, dose=10.0), "ct"),
     ],
 )
-def test_auto_holds_its_size_and_has_power_where_a_plain_rule_fails(design):
+def test_auto_holds_its_size_and_has_power_where_a_plain_rule_fails(design, best):
     (row,) = simulated.run(design, 400, [0])
     assert row["size auto"] < 0.05 + 3 * np.sqrt(0.05 * 0.95 / 400)
-    assert row["power auto"] > 0.4
+    assert row["power auto"] >= 0.7 * row[f"power {best}"] > 0.2
 
 
 def test_a_volatile_state_is_not_rejected_for_being_volatile():

@@ -90,7 +90,7 @@ class TwoWay:
             if self._place is not None or not self._unweighted:
                 rest *= self.root_weight
             if self._place is not None:
-                rest.take(self._place, out=white[:, position], mode="clip")
+                white[:, position] = rest.ravel()[self._place]
             totals = weighted(rest, self.root_weight)
             rows, sums = totals @ across, down @ totals * scale
             left = rows @ (rows / self.row_mass) + sums @ sums
