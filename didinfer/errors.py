@@ -23,6 +23,10 @@ class TooLarge(DiDError):
     """The request is above one of the limits."""
 
 
+class UnknownKeyword(DiDError, TypeError):
+    """A call has no such keyword."""
+
+
 class DiDWarning(UserWarning):
     """The numbers were computed, but there is a reason to distrust them."""
 
@@ -33,14 +37,20 @@ ALWAYS_TREATED = (
 )
 
 
+def caller() -> tuple[int, str]:
+    """How many frames up the user's code is, and the name of its module."""
+    level, frame, name = 0, inspect.currentframe(), ""
+    while frame is not None:
+        name = frame.f_globals.get("__name__", "")
+        if not name.startswith(("didinfer.", "functools")):
+            break
+        level, frame = level + 1, frame.f_back
+    return level, name
+
+
 def warn(message: str) -> None:
     """Issue a `DiDWarning` that points at the caller's own line."""
-    level, frame = 1, inspect.currentframe()
-    while frame is not None and frame.f_globals.get("__name__", "").startswith(
-        ("didinfer.", "contextlib")
-    ):
-        level, frame = level + 1, frame.f_back
-    warnings.warn(message, DiDWarning, stacklevel=level)
+    warnings.warn(message, DiDWarning, stacklevel=caller()[0])
 
 
 def listing(items: Iterable[Any], most: int = 6) -> str:

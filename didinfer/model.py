@@ -19,30 +19,33 @@ from didinfer.cells.policy import (
 )
 from didinfer.data.columns import read_columns
 from didinfer.data.dropped import dropped_note
+from didinfer.data.given import holds_values, named_column
 from didinfer.data.lazy import LazyTable, read_sums
 from didinfer.data.table import Table
 from didinfer.errors import AbsorbedTreatment, DiDError, listing, warn
 from didinfer.estimators.estimator import Estimation, Estimator
 from didinfer.estimators.gls import GLS
 from didinfer.formula.specification import Specification
-from didinfer.limits import within_memory
+from didinfer.formula.text import two_way_advice
 from didinfer.results.did import DiDResults
+from didinfer.results.shared.entry import entry_point
 
 
 class DiD:
     """A difference-in-differences regression. Start with `from_formula`."""
 
     @classmethod
+    @entry_point
     def from_formula(
         cls,
         formula: str,
         data: Any,
         *,
         treatment: str | None = None,
-        cluster: str | None = None,
-        time: str | None = None,
-        weights: str | None = None,
-        size: str | None = None,
+        cluster: Any = None,
+        time: Any = None,
+        weights: Any = None,
+        size: Any = None,
         first_step: str | None = None,
         effects: str = "fixed",
         gls: str | GLS | None = None,
@@ -59,14 +62,14 @@ class DiD:
             pandas, Polars or Arrow in memory; or a lazy DuckDB, Polars or Dask frame.
         treatment : str, optional
             The policy variable. By default the first regressor as typed.
-        cluster : str, optional
+        cluster : str, Series or array, optional
             The independent groups at which policy is set. By default the first effect, or a
             coarser level at which the formula shows the policy to be set.
-        time : str, optional
+        time : str, Series or array, optional
             The period. By default the effect, or part of one, that the treatment changes along.
-        weights : str, optional
+        weights : str, Series or array, optional
             A column of regression weights.
-        size : str, optional
+        size : str, Series or array, optional
             A column with the number of individuals behind each row.
         first_step : {"linear", "logit", "probit"}, optional
             Conley and Taber's two-step estimator.
@@ -82,11 +85,16 @@ class DiD:
         estimator = Estimator(
             first_step, effects, gls if gls is None or isinstance(gls, GLS) else GLS(gls)
         )
-        context = capture_context(1) or {}
-        with within_memory():
-            source = LazyTable.of(data) or Table.snapshot(data)
-            named = (treatment, cluster, time, weights, size)
-            return _estimate(formula, *_read(formula, source, context, *named), source, estimator)
+        context = capture_context(2) or {}  # Past the entry point's own frame.
+        source = LazyTable.of(data) or Table.snapshot(data)
+        roles = {"cluster": cluster, "time": time, "weights": weights, "size": size}
+        for role, given in roles.items():
+            if isinstance(source, Table):
+                source, roles[role] = named_column(source, role, given)
+            elif holds_values(given):
+                raise DiDError(f"With a lazy frame, {role} must be the name of one of its columns.")
+        spec, grouped = _read(formula, source, context, treatment, *roles.values())
+        return _estimate(formula, spec, grouped, source, estimator)
 
 
 def _read(
@@ -134,6 +142,8 @@ def _estimate(
     except DiDError as error:
         # The roles, or the rows that were dropped, are often the cause.
         hints = [*swapped, dropped_note(dropped), *losses]
+        if spec.cluster and len(spec.cluster.columns) == 2 and not grouped.cells.treated.any():
+            hints.insert(0, two_way_advice(spec.cluster.columns))
         if likelier and isinstance(error, AbsorbedTreatment):
             hints.insert(0, f"Try treatment={likelier!r}.")
         raise type(error)(" ".join(filter(None, [str(error), *hints]))) from None

@@ -13,7 +13,7 @@ from nbclient import NotebookClient
 
 import didinfer
 from benchmarks import jobs
-from benchmarks.evidence import real, simulated
+from benchmarks.evidence import real, simulated, studies
 from benchmarks.replication.__main__ import PARTS
 
 ROOT = Path(__file__).parents[1]
@@ -88,7 +88,7 @@ def test_a_small_replication_fills_the_pages_tables(part):
 
 def test_the_evidence_fills_the_pages_tables():
     page = (ROOT / "docs" / "evidence.md").read_text(encoding="utf-8")
-    for part in (real, simulated):
+    for part in (real, simulated, studies):
         rows = pd.DataFrame(part.run(*part.tasks(20)[0], [0]))
         for name, table in part.tables(rows).items():
             assert f"<!-- {name} -->" in page

@@ -91,7 +91,7 @@ def test_a_covariate_collinear_with_the_treatment_draws_a_warning():
         ("y ~ d + np.log(easte) | unit + year", {}, {}, "'easte'. Did you mean 'east'"),
         ("y ~ d | unit + Year", {}, {}, "Did you mean 'year'"),
         (FORMULA, {}, {"weights": "w_units"}, "Did you mean 'w_unit'"),
-        (FORMULA, {}, {"weights": FRAME.w}, "name of a column"),
+        (FORMULA, {}, {"weights": 1.5}, "name of a column"),
         (FORMULA, {}, {"treatment": "post"}, "Unknown regressor"),
         (FORMULA, {}, {"time": "unit"}, "both the cluster and the time"),
         (FORMULA, {}, {"first_step": "tobit"}, "first_step must be one of"),

@@ -35,7 +35,7 @@ class Sample:
 def require_rows(sample: Sample | None, purpose: str) -> Sample:
     if sample is None:
         raise DiDError(
-            f"{purpose} needs the rows, and a lazy frame gives only cell sums. Collect the frame "
-            "into memory and fit again."
+            f"{purpose} needs the rows, and these results hold only cell sums, as they do from a "
+            "lazy frame and after remove_data(). Fit again on a frame in memory."
         )
     return sample

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import narwhals.stable.v2 as nw
@@ -15,14 +15,18 @@ from didinfer.errors import DiDError
 class Table:
     """A snapshot of an in-memory frame. Named index levels count as columns."""
 
-    def __init__(self, frame: Any) -> None:
-        self.frame = frame
+    def __init__(self, frame: Any, added: Mapping[str, pd.Series] | None = None) -> None:
+        """`added` are columns that the user gave beside the frame."""
+        self.frame, self.added = frame, dict(added or {})
         if isinstance(frame, pd.DataFrame):
             names = [*frame.columns, *frame.index.names]
         else:
             names = list(nw.from_native(frame, eager_only=True).columns)
         self._keys = {str(name): name for name in reversed(names) if name is not None}
-        self.columns = tuple(reversed(self._keys))
+        self.columns = (*reversed(self._keys), *self.added)
+
+    def with_column(self, name: str, column: pd.Series) -> Table:
+        return Table(self.frame, self.added | {name: column.rename(name)})
 
     @classmethod
     def snapshot(cls, data: Any) -> Table:
@@ -43,6 +47,8 @@ class Table:
         return self.frame.index if pandas else pd.RangeIndex(len(self))
 
     def __getitem__(self, name: str) -> pd.Series:
+        if name in self.added:
+            return Table(self.added[name].to_frame())[name]
         if not isinstance(self.frame, pd.DataFrame):
             return to_series(nw.from_native(self.frame, eager_only=True)[name])
         key = self._keys[name]
@@ -57,15 +63,27 @@ class Table:
 
     def take(self, rows: Ints, names: Sequence[str] | None = None) -> Table:
         """Some of the rows, without converting the others; of `names` at least."""
+        added = {name: column.iloc[rows] for name, column in self.added.items()}
         if isinstance(self.frame, pd.DataFrame):
-            return Table(self.frame.take(rows))
+            return Table(self.frame.take(rows), added)
         frame, taken = nw.from_native(self.frame, eager_only=True), {}
-        for name in names or self.columns:
+        for name in (name for name in names or self.columns if name not in added):
             try:
                 taken[name] = to_series(frame[name][rows])
             except NotImplementedError:  # Arrow cannot pick rows from some types.
                 taken[name] = self[name].iloc[rows].reset_index(drop=True)
-        return Table(pd.DataFrame(taken))
+        return Table(pd.DataFrame(taken), added)
+
+    def named_columns(self) -> list[tuple[Any, pd.Series]]:
+        """Every column but the index's, as pandas holds it."""
+        if isinstance(self.frame, pd.DataFrame):
+            return [*self.frame.items(), *self.added.items()]
+        frame = nw.from_native(self.frame, eager_only=True)
+        plain = [(name, frame[name]) for name in frame.columns]
+        return [
+            (name, pd.Series(c.to_list(), dtype=object) if c.dtype.is_nested() else to_series(c))
+            for name, c in plain
+        ] + list(self.added.items())
 
     def is_text(self, name: str) -> bool:
         column = self[name]

@@ -16,6 +16,9 @@ from didinfer.estimation.effects.absorb import absorb
 from didinfer.estimation.effects.coarsening import Coarsening
 from didinfer.estimation.least_squares import solve
 
+Solved = tuple[Floats, Floats]
+"""A first step's coefficients and intercepts."""
+
 
 @dataclass(frozen=True)
 class FirstStep:
@@ -31,9 +34,18 @@ class FirstStep:
     level: Floats
     collinear: tuple[str, ...]
 
+    @property
+    def solved(self) -> Solved:
+        return self.coefficients, self.cells.means[:, -1]
 
-def first_step(cells: Cells, model: str, sample: Sample | None) -> FirstStep:
-    """Fit the covariates that vary inside cells, and keep the others for the second step."""
+
+def first_step(
+    cells: Cells, model: str, sample: Sample | None, known: Solved | None = None
+) -> FirstStep:
+    """Fit the covariates that vary inside cells, and keep the others for the second step.
+
+    A logit or probit step needs the rows, unless its solution is `known`.
+    """
     Panel(cells)  # Refuses a treatment that varies inside a cell.
     collapse, index = Coarsening.of(cells.index), cells.index
     varying = [column for column in collapse.varies(cells) if column]
@@ -50,8 +62,9 @@ def first_step(cells: Cells, model: str, sample: Sample | None) -> FirstStep:
         second = collapse.cells(cells, constant, intercepts)
         level = net - rest / np.sqrt(index.weight)
     else:
-        sample = require_rows(sample, f"A {model} first step")
-        coefficients, intercepts = _binary_step(cells, collapse, columns, model, sample)
+        coefficients, intercepts = known or _binary_step(
+            cells, collapse, columns, model, require_rows(sample, f"A {model} first step")
+        )
         second = collapse.cells(cells, constant, intercepts)
         second = replace(second, offset=np.append(second.offset[:-1], 0))
         level = intercepts[collapse.slots.codes]

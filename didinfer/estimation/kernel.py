@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -58,17 +59,19 @@ class Kernel:
     def df_resid(self) -> int:
         return self.nobs - len(self.names) - self.metric.rank
 
-    @property
-    def unnested_terms(self) -> int:
-        """Coefficients as fixest counts them: a constant, and no effect nested in the clusters."""
-        crossing = [e for e in self.metric.effects if e not in self.cells.index.nested]
+    def terms_outside(self, nested: Collection[str]) -> int:
+        """Coefficients as fixest counts them: a constant, and none of the `nested` effects."""
+        crossing = [e for e in self.metric.effects if e.name not in nested]
         return len(self.names) + 1 + sum(effect.n_columns - 1 for effect in crossing)
 
     @property
-    def cluster_factor(self) -> float:
+    def unnested_terms(self) -> int:
+        return self.terms_outside([effect.name for effect in self.cells.index.nested])
+
+    def cluster_factor(self, unnested_terms: int) -> float:
         """The small-sample factor of reghdfe, fixest and pyfixest."""
         m, n = self.n_clusters, self.nobs
-        return m / (m - 1) * (n - 1) / max(n - self.unnested_terms, 1)
+        return m / (m - 1) * (n - 1) / max(n - unnested_terms, 1)
 
     @property
     def to_coefficients(self) -> Floats:

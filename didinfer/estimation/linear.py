@@ -197,6 +197,9 @@ def _kernel(source: Source, average: Average, clusters: Ints) -> Kernel:
     for side in (treated, ~treated):
         change[side] -= weight[side] @ change[side]
     change += average.estimate * treated
+    for side in (treated, ~treated):
+        # Each side weighs its effective number of clusters, as in a plain regression.
+        weight[side] /= weight[side] @ weight[side]
     cluster, after = np.divmod(np.arange(2 * len(clusters)), 2)
     weight = (weight / weight.mean())[cluster]
     index = CellIndex(

@@ -116,7 +116,8 @@ class CrossProducts:
         self._kernel, index = kernel, kernel.cells.index
         self.to_coefficients, self.ssr = kernel.to_coefficients, kernel.ssr
         self.rows = index.cluster_sum(index.count)
-        self.unnested_terms, self.factor = kernel.unnested_terms, kernel.cluster_factor
+        self.unnested_terms = kernel.unnested_terms
+        self.factor = kernel.cluster_factor(self.unnested_terms)
 
     @property
     def own_terms(self) -> Floats:

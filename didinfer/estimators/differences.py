@@ -34,13 +34,13 @@ class Differences(EventEffects):
         fine = with_panel_effects(self.fit.kernel.cells)
         merge = Coarsening.of(fine.index)
         outcome = merge.intercepts(self._net_of_covariates())
-        self.cells = merge.cells(fine, [0], outcome, mean_weight[merge.coarse.cluster])
+        weight = None if panel.size is None else mean_weight[merge.coarse.cluster]
+        self.cells = merge.cells(fine, [0], outcome, weight)
         index = self.cells.index
         if any(effect.n_columns > index.n_clusters for effect in index.nested):
             raise DiDError(
-                "This estimator compares plain changes, so it cannot absorb each cluster's "
-                "own trend "
-                f"or seasons ({listing(e.name for e in index.nested)}). Use {_IMPUTE}."
+                "This estimator compares plain changes, so it cannot absorb each cluster's own "
+                f"trend or seasons ({listing(e.name for e in index.nested)}). Use {_IMPUTE}."
             )
         if not by_period_only(self.cells):
             outcome = self._net_of_groups(outcome)

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from didinfer.arrays import Floats
+from didinfer.arrays import Floats, ratio
 from didinfer.cells.cells import Cells
 from didinfer.cells.panel import Panel
 from didinfer.cells.sample import Sample, require_rows
@@ -15,7 +17,7 @@ from didinfer.estimation.binary import LINKS
 from didinfer.estimation.effects.absorb import fitted_effects
 from didinfer.estimation.effects.coarsening import Coarsening
 from didinfer.estimation.effects.metric import Metric
-from didinfer.estimation.first_step import FirstStep, first_step
+from didinfer.estimation.first_step import FirstStep, Solved, first_step
 from didinfer.estimation.fit import Fit
 from didinfer.estimation.regression import Regression
 from didinfer.estimators.gls import GLS, serial_metric
@@ -45,14 +47,16 @@ class Estimator:
 class Estimation:
     """Every step from the sample's cells to the final fit."""
 
-    def __init__(self, estimator: Estimator, cells: Cells, sample: Sample | None) -> None:
+    def __init__(
+        self, estimator: Estimator, cells: Cells, sample: Sample | None, known: Solved | None = None
+    ) -> None:
         self.estimator, self.cells, self.sample = estimator, cells, sample
         self.first: FirstStep | None = None
         self.collapse: Coarsening | None = None
         self.notes: list[str] = []
         final = cells
         if estimator.first_step:
-            self.first = first_step(cells, estimator.first_step, sample)
+            self.first = first_step(cells, estimator.first_step, sample, known)
             self.collapse, final = self.first.collapse, self.first.cells
             if cells.index.weight_unit is not None:
                 self.notes.append("The weights apply to the first step; the second is unweighted.")
@@ -70,6 +74,10 @@ class Estimation:
             self.require_random_first_effect()
         self.fit = estimator.solve(final, sample)
         self.notes += self.fit.kernel.metric.notes
+
+    def with_sample(self, sample: Sample | None) -> Estimation:
+        known = None if self.first is None else self.first.solved
+        return Estimation(self.estimator, self.cells, sample, known)
 
     def require_random_first_effect(self) -> None:
         if self.collapse is not None and self.collapse.finer:
@@ -97,6 +105,21 @@ class Estimation:
                 self.cells.names[j]: b for j, b in zip(self.first.columns, self.first.coefficients)
             }
         return {name: float(found[name]) for name in self.cells.names if name in found}
+
+    @cached_property
+    def explained(self) -> tuple[float, float]:
+        """R-squared, overall and net of the effects. Only plain least squares has them."""
+        kernel = self.fit.kernel
+        if self.first is not None or not self.fit.least_squares:
+            return math.nan, math.nan
+        weight, outcome = kernel.cells.index.weight, kernel.cells.means[:, -1]
+        total = weight @ (outcome - np.average(outcome, weights=weight)) ** 2
+        total += kernel.cells.within_squares[:, -1].sum()
+        fitted = np.linalg.solve(kernel.to_coefficients, kernel.coefficients)
+        left = ratio(
+            np.full(2, kernel.ssr), np.array([total, kernel.ssr + fitted @ fitted]), np.nan
+        )
+        return float(1 - left[0]), float(1 - left[1])
 
     @property
     def collinear(self) -> tuple[str, ...]:

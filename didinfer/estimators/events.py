@@ -58,6 +58,12 @@ class EventOptions:
             )
 
     @property
+    def label(self) -> str:
+        if self.estimator == "imputation":
+            return "event study, imputation"
+        return f"event study, {'not yet' if self.controls == 'not_yet' else 'never'} treated"
+
+    @property
     def base_time(self) -> int | None:
         if self.estimator == "imputation":
             return None

@@ -64,7 +64,8 @@ class Imputation(EventEffects):
         self.observed, self.comparable = self.weight > 0, self.untreated
         self.values = ratio(index.panel_sum(self._weight * model.resid), self.weight)
         merge = Coarsening.of(index)
-        self.cells = merge.cells(fine, [0], merge.intercepts(model.adjusted), merge.weight)
+        weight = None if index.panel_size is None else merge.weight
+        self.cells = merge.cells(fine, [0], merge.intercepts(model.adjusted), weight)
         self.own_basis = [np.ones(self.time.shape), *self._trends_and_seasons()]
         if self.fit.panel.observed.sum() < self.time.size:
             treated = np.flatnonzero(self.adoption >= 0)

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from didinfer.errors import DiDError, unknown
 
@@ -89,16 +90,31 @@ def split_formula(formula: str) -> tuple[str, str, list[str]]:
     return sides[0], parts[0], effects
 
 
-def parse_cluster(text: str, columns: Collection[str]) -> Grouping:
-    """Read ``a`` or ``a^b``, alone or in a list of one."""
-    if isinstance(text, (list, tuple)) and len(text) == 1:
-        text = text[0]
-    if isinstance(text, (list, tuple)) or (
-        "+" in str(text) and str(text).strip("`") not in columns
-    ):
+def two_way_advice(names: Sequence[str]) -> str:
+    return (
+        "The model's cluster is the one level at which policy is set, so fit without cluster=. "
+        f"Then infer('cluster', cluster={list(names)!r}) clusters in two ways, and "
+        f"infer('cluster', cluster={'^'.join(names)!r}) by each combination."
+    )
+
+
+def cluster_ways(text: Any, columns: Collection[str]) -> list[str]:
+    """The groupings in a list, or in ``a + b``."""
+    ways = list(text) if isinstance(text, (list, tuple)) else [text]
+    if not ways or not all(isinstance(way, str) for way in ways):
         raise DiDError(
-            f"cluster must name one grouping; got {text!r}. Two-way clustering is not supported."
+            "Here cluster takes the names of columns. To cluster by a Series or an array, call "
+            "fit(cov_type='cluster', cov_kwds={'groups': ...})."
         )
+    plain = len(ways) > 1 or ways[0].strip("`") in columns
+    return list(dict.fromkeys(ways if plain else split_outside(ways[0], "+")))
+
+
+def parse_cluster(text: Any, columns: Collection[str]) -> Grouping:
+    """Read ``a`` or ``a^b``, alone or in a list of one."""
+    text, *others = ways = cluster_ways(text, columns)
+    if others:
+        raise DiDError(f"cluster must name one grouping. {two_way_advice(ways)}")
     grouping = parse_grouping(text, columns)
     if grouping.slopes:
         raise DiDError(f"The cluster {text!r} cannot have a slope. Write a or a^b.")

@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from didinfer.arrays import Floats, ratio
+from didinfer.arrays import Floats
 from didinfer.errors import DiDError, listing, unknown
 
 
 def read_constraints(
-    spec: Any, names: Sequence[str], dropped: Sequence[str] = ()
+    spec: Any, names: Sequence[str], dropped: Sequence[str] = (), joint: bool = True
 ) -> tuple[Floats, Floats]:
     """``C`` and ``d`` of ``C b = d``, from text, a matrix, or a pair of matrix and values."""
     if isinstance(spec, list) and spec and all(isinstance(part, str) for part in spec):
@@ -37,9 +37,9 @@ def read_constraints(
         )
     if not (np.isfinite(matrix).all() and np.isfinite(values).all()):
         raise DiDError("The constraints hold values that are not finite.")
-    if np.linalg.matrix_rank(ratio(matrix, np.abs(matrix).max(axis=1, keepdims=True))) < len(
-        matrix
-    ):
+    if not matrix.any(axis=1).all():
+        raise DiDError("A constraint holds no coefficient, so it is redundant or false. Remove it.")
+    if joint and np.linalg.matrix_rank(matrix / np.abs(matrix).max(axis=1)[:, None]) < len(matrix):
         raise DiDError("The constraints are redundant or contradict each other. Remove one.")
     return matrix, values
 

@@ -137,7 +137,7 @@ class InferenceMethod:
                 f"{self.name!r} tests one effect at a time: use infer(). For joint tests use "
                 "'cr2' or 'wild', or unit_effects() with few treated clusters."
             )
-        found = _covariance_of(self, fit)
+        found = covariance_of(self, fit)
         gap = constraints @ fit.coefficients - values
         variance = constraints @ found.matrix @ constraints.T
         return wald_f(
@@ -198,7 +198,18 @@ def _writes(method: InferenceMethod, hook: str) -> bool:
     return getattr(type(method), hook, None) is not getattr(InferenceMethod, hook, None)
 
 
-def _covariance_of(method: InferenceMethod, fit: Fit) -> Covariance:
+def gives_covariance(method: InferenceMethod) -> bool:
+    """Whether the method's tests come from a covariance of all the coefficients."""
+    return _writes(method, "covariance") and not any(
+        _writes(method, h) for h in ("reference", "pvalue")
+    )
+
+
+def tests_jointly(method: InferenceMethod) -> bool:
+    return _writes(method, "covariance") or _writes(method, "joint_test")
+
+
+def covariance_of(method: InferenceMethod, fit: Fit) -> Covariance:
     found = method.covariance(fit)
     if not isinstance(found, Covariance):
         found = Covariance(found, fit.n_clusters - 1)
@@ -220,7 +231,7 @@ def build_reference(method: InferenceMethod, fit: Fit) -> Reference:
     if hook is None:
         raise DiDError(f"{method.name!r} must define covariance, reference or pvalue.")
     if hook == "covariance":
-        found, term = _covariance_of(method, fit), fit.term
+        found, term = covariance_of(method, fit), fit.term
         df = found.degrees(np.eye(len(fit.names))[[term]])
         variance = fit.variance_or_zero(found.matrix[term, term])
         return StudentT(fit.estimate, variance, df, notes=found.notes)

@@ -44,10 +44,14 @@ def degrees(value: float | None) -> Numeral:
     return Numeral("" if value is None else f"{value:,.1f}".removesuffix(".0"))
 
 
-def probability(value: float | None, stars: bool = False) -> Numeral:
+def stars(pvalue: float) -> str:
+    return "*" * sum(bool(pvalue <= level) for level in (0.1, 0.05, 0.01))
+
+
+def probability(value: float | None, starred: bool = False) -> Numeral:
     if value is None or math.isnan(value):
         return Numeral("")
-    marks = "*" * sum(value <= level for level in (0.1, 0.05, 0.01)) if stars else ""
+    marks = stars(value) if starred else ""
     return Numeral(("<0.001" if value < 0.0005 else f"{value:.3f}") + marks)
 
 

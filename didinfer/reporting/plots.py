@@ -73,7 +73,7 @@ def trends(
     starts: Sequence[int],
     outcome: str,
 ) -> Axes:
-    ax = _axes(ax, str(periods.name), f"Mean of {outcome}")
+    ax = _axes(ax, _axis_name(periods), f"Mean of {outcome}")
     _lines(ax, _places(periods), series)
     _time_axis(ax, periods, starts)
     return _legend(ax)
@@ -82,13 +82,17 @@ def trends(
 def placebo_gaps(
     ax: Axes | None, periods: pd.Index, gap: Floats, placebos: Floats, start: int, outcome: str
 ) -> Axes:
-    ax = _axes(ax, str(periods.name), f"Gap in {outcome}")
+    ax = _axes(ax, _axis_name(periods), f"Gap in {outcome}")
     x = _places(periods)
     _time_axis(ax, periods, [start])
     ax.plot(x, placebos[:100].T, color="0.75", linewidth=0.7)[0].set_label("Placebos")
     ax.plot(x, gap, color="0", linewidth=2, label="Treated")
     ax.axhline(0, color="0.3", linewidth=0.8)
     return _legend(ax)
+
+
+def _axis_name(periods: pd.Index) -> str:
+    return "Periods since treatment" if periods.name == "event_time" else str(periods.name)
 
 
 def _places(periods: pd.Index) -> Floats:

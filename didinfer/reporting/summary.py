@@ -1,16 +1,20 @@
-"""A titled set of tables with notes, in four formats."""
+"""A titled set of tables with notes, in several formats."""
 
 from __future__ import annotations
 
+import html
+import os
 import textwrap
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 
+import pandas as pd
 from tabulate import tabulate
 
-from didinfer.reporting import escape
+from didinfer.errors import DiDError
+from didinfer.reporting import escape, files
 
-_ALIGN = {"l": "left", "r": "right", "c": "center", "p": "left"}
 _PADDING = "padding: 0.15em 0.7em;"
 
 
@@ -35,7 +39,7 @@ class Table:
             [[cell(text, align) for text, align in zip(row, self.align)] for row in self.rows],
             [clean(text) for text in headers],
             tablefmt=style,
-            colalign=[_ALIGN[letter] for letter in self.align],
+            colalign=[files.SIDES[letter] for letter in self.align],
             disable_numparse=True,
         ).split("\n")
 
@@ -125,6 +129,40 @@ class Summary:
             notes = [escape.latex(note) + r"\par" for note in self.notes]
             parts += [r"\begin{minipage}{0.9\linewidth}\footnotesize", *notes, r"\end{minipage}"]
         return "\n".join([*parts, r"\end{table}"])
+
+    def to_frame(self) -> pd.DataFrame:
+        """The cells as text, indexed by the first column. Several tables are stacked."""
+        frames = []
+        for table in self.tables:
+            headers = list(map(str, table.headers or ["", "Value"]))
+            frame = pd.DataFrame([list(map(str, row)) for row in table.rows], columns=headers)
+            frames.append(
+                frame.iloc[:, 1:].set_axis(pd.Index(frame.iloc[:, 0]).rename(headers[0] or None))
+            )
+        return frames[0] if len(frames) == 1 else pd.concat(frames).fillna("")
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write .tex, .md, .html, .txt or .csv; or with the ``office`` extra, .docx or .xlsx."""
+        page = '<!DOCTYPE html>\n<meta charset="utf-8">\n<title>{}</title>\n{}'
+        texts: dict[str, Callable[[], str]] = {
+            ".tex": self.as_latex,
+            ".md": self.as_markdown,
+            ".html": lambda: page.format(html.escape(self.title or "Table"), self.as_html()),
+            ".txt": self.as_text,
+        }
+        others = {".csv": files.as_csv, ".docx": files.as_docx, ".xlsx": files.as_xlsx}
+        if not isinstance(path, (str, os.PathLike)):
+            raise DiDError(f"path must be the name of a file; got a {type(path).__name__}.")
+        suffix = Path(path).suffix.lower()
+        if suffix in texts:
+            data = f"{texts[suffix]()}\n".encode(errors="replace")
+        elif suffix in others:
+            data = others[suffix](self.title, self.tables, self.notes)
+        else:
+            raise DiDError(
+                f"The suffix of {Path(path).name!r} must be one of {', '.join([*texts, *others])}."
+            )
+        files.write_whole(Path(path), data)
 
     def __repr__(self) -> str:
         return self.as_text()

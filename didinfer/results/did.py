@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import copy
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -13,26 +14,30 @@ import pandas as pd
 
 from didinfer.arrays import Floats
 from didinfer.cells.design import Design, describe
-from didinfer.errors import DiDError, counted, warn_all
+from didinfer.cells.sample import require_rows
+from didinfer.data.given import holds_values, named_column
+from didinfer.errors import DiDError, counted, unknown, warn_all
 from didinfer.estimation.fit import Fit
 from didinfer.estimators.estimator import Estimation
 from didinfer.estimators.events import EventOptions, Window
 from didinfer.estimators.hausman import with_deviations
 from didinfer.estimators.synthetic import SyntheticEstimator
 from didinfer.inference.constraints import read_constraints
+from didinfer.inference.cov_types import read_cov_type
 from didinfer.inference.joint import JointTest
-from didinfer.inference.method import InferenceMethod, caveats
+from didinfer.inference.method import InferenceMethod, caveats, gives_covariance, tests_jointly
 from didinfer.inference.picks import Seed, check_reps, integer_seed
-from didinfer.inference.registry import get_method
+from didinfer.inference.registry import get_method, option_names
 from didinfer.reporting.summary import Summary
-from didinfer.results import model_summary
 from didinfer.results.diagnosis import Diagnosis, diagnose
 from didinfer.results.event_study import EventStudy
-from didinfer.results.inference import Hypothesis, InferenceResult
+from didinfer.results.inference import Hypothesis
+from didinfer.results.regression import model_summary
+from didinfer.results.regression.familiar import Familiar
 from didinfer.results.shared.context import Context
 from didinfer.results.shared.maketables import Tabled
-from didinfer.results.synthetic import Synthetic
-from didinfer.results.testable import Method, Testable
+from didinfer.results.synthetic import NAMES, Synthetic
+from didinfer.results.testable import Method
 from didinfer.results.unit_effects import UnitEffects
 from didinfer.results.wald import WaldTest
 from didinfer.studies.cluster_effects import cluster_effects
@@ -43,7 +48,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class DiDResults(Testable, Tabled):
+class DiDResults(Familiar, Tabled):
     """A fitted model, from `DiD.from_formula`. It is immutable and can be pickled.
 
     Attributes
@@ -51,8 +56,10 @@ class DiDResults(Testable, Tabled):
     formula : str
     params : pandas.Series
         The coefficients, with the treatment first. After a first step, both steps'.
-    resid : pandas.Series
-        The outcome minus its fitted value, on the input's index; NaN for dropped rows.
+    resid, fittedvalues : pandas.Series
+        They add up to the outcome, and are on the input's index; NaN for dropped rows.
+    bse, tvalues, pvalues : pandas.Series
+        As in the summary. Where a method has no standard error, the first two are NaN.
     nobs : int
     design : Design
     """
@@ -62,6 +69,7 @@ class DiDResults(Testable, Tabled):
     _dropped: Mapping[str, int]
     _notes: tuple[str, ...]
     _warnings: tuple[str, ...]
+    _method: InferenceMethod | None = None
 
     @property
     def _fit(self) -> Fit:
@@ -73,11 +81,17 @@ class DiDResults(Testable, Tabled):
         design = describe(
             estimation.cells, lambda: self._fit.panel, self._dropped, estimation.collinear
         )
-        return Context(design, self.nobs, estimation.estimator.first_step, self._warnings)
+        return Context(
+            design, self.nobs, estimation.estimator.first_step, self._warnings, estimation.label
+        )
 
     @property
     def params(self) -> pd.Series:
-        return pd.Series(self._estimation.coefficients, name="estimate")
+        found = pd.Series(self._estimation.coefficients, name="estimate")
+        if self._method and not gives_covariance(self._method):  # It may have its own estimate.
+            with contextlib.suppress(DiDError):
+                found.iloc[0] = self._default_test.estimate
+        return found
 
     @property
     def nobs(self) -> int:
@@ -87,17 +101,80 @@ class DiDResults(Testable, Tabled):
     def design(self) -> Design:
         return copy.deepcopy(self._context.design)
 
-    @property
-    def resid(self) -> pd.Series:
-        values, sample = self._estimation.row_residuals(), self._estimation.sample
-        assert sample is not None
+    def _by_row(self, values: Floats, name: str) -> pd.Series:
+        sample = require_rows(self._estimation.sample, name)
         full = np.full(len(sample.table), np.nan)
         full[slice(None) if sample.rows is None else sample.rows] = values
-        return pd.Series(full, index=sample.table.index, name="resid")
+        return pd.Series(full, index=sample.table.index, name=name)
 
-    def fit(self) -> DiDResults:
-        """These results: the model is already fitted."""
-        return self
+    @property
+    def resid(self) -> pd.Series:
+        return self._by_row(self._estimation.row_residuals(), "resid")
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        outcome = require_rows(self._estimation.sample, "fittedvalues").columns[-1]
+        return self._by_row(outcome - self._estimation.row_residuals(), "fittedvalues")
+
+    def fit(
+        self,
+        method: Method | None = None,
+        *,
+        cov_type: str | None = None,
+        cov_kwds: Mapping[str, Any] | None = None,
+        use_t: bool | None = None,
+        **options: Any,
+    ) -> DiDResults:
+        """The same estimates with another default method; without arguments, these results.
+
+        Parameters
+        ----------
+        method : str or InferenceMethod, optional
+            With its `options`. It tests the covariates too, if it can.
+        cov_type : {"nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster"}, optional
+            As in statsmodels, in place of `method`. ``cov_kwds["groups"]`` may hold one or two
+            columns, by name or as values. Tests always `use_t`.
+        """
+        if cov_type is None and cov_kwds is not None:
+            raise DiDError("cov_kwds needs a cov_type, such as 'cluster'.")
+        if cov_type is not None and method is not None:
+            raise DiDError("method and cov_type both choose the test. Pass one of them.")
+        if use_t is not None and not use_t:
+            raise DiDError("use_t=False is not offered: tests use t, on the method's own df.")
+        if cov_type is not None:
+            method, implied = read_cov_type(cov_type, cov_kwds)
+            options = implied | options
+        if method is None and not options:
+            return self
+        known = option_names((self._method or "auto") if method is None else method)
+        for name in options.keys() - known if method is None else ():
+            raise unknown("keyword of fit():", name, ["method", "cov_type", "cov_kwds", *known])
+        estimation = self._estimation
+        if options.get("cluster") is not None and "cluster" in known:
+            estimation, options["cluster"] = self._with_groups(options["cluster"])
+        results = replace(self, _estimation=estimation, _method=self._chosen(method, **options))
+        _ = results._default_test  # It fails or warns in the call, not on a later look.
+        return results
+
+    def _with_groups(self, groups: Any) -> tuple[Estimation, list[str]]:
+        """An estimation whose table has these groups as columns, and their names."""
+        ways = list(groups) if isinstance(groups, (list, tuple)) and len(groups) <= 3 else [groups]
+        if not any(map(holds_values, ways)):
+            return self._estimation, ways
+        sample = require_rows(self._estimation.sample, "Clustering by a Series or an array")
+        table = sample.table
+        for position, way in enumerate(ways):
+            table, ways[position] = named_column(table, "groups", way)
+        if table is sample.table:
+            return self._estimation, ways
+        return self._estimation.with_sample(replace(sample, table=table)), ways
+
+    def remove_data(self) -> DiDResults:
+        """These results without the data frame, for sharing. The originals keep it.
+
+        They still hold each cell's means of the model's variables, and the clusters' labels.
+        """
+        return replace(self, _estimation=self._estimation.with_sample(None))
 
     def _for_term(self, term: str | None) -> Fit:
         fit, first = self._fit, self._estimation.first
@@ -108,18 +185,24 @@ class DiDResults(Testable, Tabled):
             )
         return super()._for_term(term)
 
-    def wald_test(self, constraints: Any, method: Method = "cr2", **options: Any) -> WaldTest:
+    def _constraints(self, constraints: Any, joint: bool = True) -> tuple[Floats, Floats]:
+        """On the last step's coefficients."""
+        names = list(self._estimation.coefficients)
+        matrix, values = read_constraints(constraints, names, self._estimation.collinear, joint)
+        for name in np.array(names)[matrix.any(axis=0)]:
+            self._for_term(str(name))
+        return matrix[:, [names.index(name) for name in self._fit.names]], values
+
+    def wald_test(self, constraints: Any, method: Method | None = None, **options: Any) -> WaldTest:
         """Test linear constraints jointly.
 
         `constraints` is text such as ``"a = 0, b = c"``, a matrix ``C`` with a column for each of
         `params`, or ``(C, d)`` for ``C @ params = d``. `method` is ``"wild"`` or any that gives
-        a covariance; ``"cr2"`` is the approximate Hotelling test.
+        a covariance. Unless `fit` chose one such, it is ``"cr2"``: the approximate Hotelling test.
         """
-        names = list(self._estimation.coefficients)
-        matrix, values = read_constraints(constraints, names, self._estimation.collinear)
-        for name in np.array(names)[matrix.any(axis=0)]:
-            self._for_term(str(name))
-        matrix = matrix[:, [names.index(name) for name in self._fit.names]]
+        if method is None:
+            method = self._method if self._method and tests_jointly(self._method) else "cr2"
+        matrix, values = self._constraints(constraints)
         text = constraints if isinstance(constraints, str) else counted(len(values), "constraint")
         return self._joint(self._fit, matrix, values, text, get_method(method, **options))
 
@@ -213,7 +296,7 @@ class DiDResults(Testable, Tabled):
             estimator = SyntheticEstimator(self._fit, kind)
             placebos = run_placebos(estimator, pooling, reps, integer_seed(seed), progress)
         warn_all(placebos.warnings, "synthetic")
-        return Synthetic(estimator, placebos, hypothesis, self._context)
+        return Synthetic(estimator, placebos, hypothesis, self._context.of(NAMES[kind]))
 
     def diagnose(
         self, groups: str | None = None, *, alpha: float = 0.05, reps: int = 999, seed: Seed = 0
@@ -228,7 +311,7 @@ class DiDResults(Testable, Tabled):
 
     def summary(
         self,
-        method: Method = "auto",
+        method: Method | None = None,
         *,
         alpha: float = 0.05,
         digits: int | None = None,
@@ -239,26 +322,20 @@ class DiDResults(Testable, Tabled):
 
         `baseline` also shows a logit or probit effect as a change from that probability.
         """
-        chosen, hypothesis = get_method(method, **options), Hypothesis(alpha=alpha)
+        chosen, hypothesis = self._chosen(method, **options), Hypothesis(alpha=alpha)
         return model_summary.summarise(
-            self._estimation, self._context, self._notes, chosen, hypothesis, digits, baseline
+            self._covariates, self._context, self._notes, chosen, hypothesis, digits, baseline
         )
 
     def plot(self, ax: Axes | None = None) -> Axes:
         """The mean outcome of treated and control clusters over time."""
         return model_summary.plot_trends(self._estimation.cells, ax)
 
-    @cached_property
-    def _automatic(self) -> InferenceResult:
-        return self.infer()
-
     def _coefficient_rows(self) -> pd.DataFrame:
-        effect = self._automatic._coefficient_rows()
-        covariates = model_summary.covariate_frame(self._estimation, 0.05)
-        return pd.concat([effect, covariates]) if len(covariates) else effect
+        return self.to_frame()
 
     def _method_label(self) -> str:
-        return self._automatic._method_label()
+        return self._default_test._method_label()
 
     def __repr__(self) -> str:
         design = self._context.design

@@ -88,7 +88,13 @@ class EventStudy(Testable):
         with context.explaining():
             effects = _effects(options, estimation.fit)
             study = cls(
-                estimation, context, effects, get_method(method, **shared), alpha, reps, seed
+                estimation,
+                context.of(options.label),
+                effects,
+                get_method(method, **shared),
+                alpha,
+                reps,
+                seed,
             )
             _ = study.warnings  # What fails should do so in the call, not on a later look.
         return study
@@ -143,7 +149,10 @@ class EventStudy(Testable):
     @cached_property
     def overall(self) -> InferenceResult:
         found = run_method(self._method, self._fit, Hypothesis(alpha=self._alpha), self._context)
-        return found._with(self._design_warnings, self._study.notes)
+        return self._annotated(found)
+
+    def _annotated(self, result: InferenceResult) -> InferenceResult:
+        return result._with(self._design_warnings, self._study.notes)
 
     @property
     def pretrend(self) -> WaldTest:

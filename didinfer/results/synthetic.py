@@ -22,7 +22,7 @@ from didinfer.studies.synthetic_placebos import Placebos
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_TITLES = {"did": "Synthetic difference in differences", "control": "Synthetic control"}
+NAMES = {"did": "synthetic difference in differences", "control": "synthetic control"}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -118,14 +118,18 @@ class Synthetic(Displayed):
         )
 
     def _aligned(self, paths: Floats) -> tuple[Floats, pd.Index, int]:
-        """Average cohorts' paths, on the event times that all have. Also the axis and its start."""
+        """Average cohorts' paths at the event times that most have. Also the axis and its start."""
         cohorts, periods = self._estimator.cohorts, self._estimator.panel.periods
-        times = np.arange(-cohorts[0].start, len(periods) - cohorts[-1].start)
-        mean = np.sum(
-            [c.share * paths[..., n, c.start + times] for n, c in enumerate(cohorts)], axis=0
-        )
-        axis = periods if len(cohorts) == 1 else pd.Index(times, name="event_time")
-        return mean, axis, cohorts[0].start
+        latest = cohorts[-1].start
+        times = np.arange(-latest, len(periods) - cohorts[0].start)
+        total, share = np.zeros((*paths.shape[:-2], len(times))), np.zeros(len(times))
+        for number, cohort in enumerate(cohorts):
+            span = slice(latest - cohort.start, latest - cohort.start + len(periods))
+            total[..., span] += cohort.share * paths[..., number, :]
+            share[span] += cohort.share
+        shown = share > 0.5 - 1e-9
+        axis = periods if len(cohorts) == 1 else pd.Index(times[shown], name="event_time")
+        return total[..., shown] / share[shown], axis, int((times[shown] < 0).sum())
 
     def to_frame(self) -> pd.DataFrame:
         """The ``treated`` and ``synthetic`` paths and their ``gap``; by event time if staggered."""
@@ -154,7 +158,7 @@ class Synthetic(Displayed):
             rows.append(["Periods", largest(weights)])
         design = self._context.design
         return Summary(
-            f"{_TITLES[self.kind]}: {design.treatment} on {design.outcome}",
+            f"{NAMES[self.kind].capitalize()}: {design.treatment} on {design.outcome}",
             [self.overall._table(digits, None), Table(rows, "lp")],
             [*self.overall._table_notes, *self._context.footer],
         )

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
+import math
 import re
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 from didinfer.errors import DiDError, check_number
@@ -12,17 +15,24 @@ from didinfer.inference.method import InferenceMethod
 from didinfer.inference.registry import with_shared_options
 from didinfer.reporting import numerals
 from didinfer.reporting.summary import Footnotes, Summary, Table
-from didinfer.results.comparison import Comparison, compare
+from didinfer.results.comparison import Comparison
 from didinfer.results.did import DiDResults
-from didinfer.results.inference import Hypothesis
-from didinfer.results.model_summary import STAGGERED, dropped_notes
+from didinfer.results.event_study import EventStudy
+from didinfer.results.inference import Hypothesis, InferenceResult
+from didinfer.results.regression.model_summary import STAGGERED, dropped_notes
 from didinfer.results.shared.context import warning_line
-from didinfer.results.testable import Methods
+from didinfer.results.shared.entry import entry_point
+from didinfer.results.synthetic import Synthetic
+from didinfer.results.testable import Methods, Testable
+
+Result = DiDResults | InferenceResult | EventStudy | Synthetic
+_OWN = "\0own"
 
 
+@entry_point
 def summary_table(
-    results: DiDResults | Sequence[DiDResults] | Mapping[str, DiDResults],
-    methods: Methods = ("auto",),
+    results: Result | Sequence[Result] | Mapping[str, Result],
+    methods: Methods | None = None,
     *,
     labels: Mapping[str, str] | None = None,
     digits: int | None = None,
@@ -39,10 +49,12 @@ def summary_table(
     Parameters
     ----------
     results
-        One model or several. The keys of a mapping head the columns.
-    methods
+        Fitted models, results of ``infer``, event studies and synthetic fits. The keys of a
+        mapping head the columns.
+    methods : optional
         Names or `InferenceMethod` instances; the keys of a mapping label them. Each takes
-        those of `options` that it has.
+        those of `options` that it has. By default, and always for a finished test or a synthetic
+        fit, a column shows its own.
     labels : mapping, optional
         Text to show for variables and methods.
     digits : int, optional
@@ -56,7 +68,7 @@ def summary_table(
     latex_label : str, optional
         The key for ``\\ref``.
     """
-    models = _columns(results)
+    models, hypothesis = _columns(results), Hypothesis(alpha=alpha)
     if latex_label is not None and not re.fullmatch(r"[A-Za-z0-9:._-]+", latex_label):
         raise DiDError(
             f"latex_label may hold only letters, digits and : . _ -; got {latex_label!r}."
@@ -67,47 +79,50 @@ def summary_table(
         )
     if baseline is not None:
         check_number("baseline", baseline, 0, 1)
-    shown, chosen = dict(labels or {}), with_shared_options(methods, options)
-    fits, footnotes = list(models.values()), Footnotes()
-    designs = [model._context.design for model in fits]
-    comparisons = [
-        compare(chosen, model._fit, Hypothesis(alpha=alpha), model._context) for model in fits
-    ]
-    decimals = _decimals([model._fit.estimate for model in fits], comparisons, digits)
+    shown, fits, footnotes = dict(labels or {}), list(models.values()), Footnotes()
+    contexts = [model._context for model in fits]
+    designs = [context.design for context in contexts]
+    chosen = _methods(fits, methods, options)
+    comparisons = [_tests(model, chosen, options, hypothesis) for model in fits]
+    coefficients = [_estimates(model, found) for model, found in zip(fits, comparisons)]
+    decimals = _decimals([found._estimate for found in comparisons], comparisons, digits)
 
     def label(name: str | None) -> str:
         return str(shown.get(name, name)) if name else ""
 
-    headers = [""] + [
-        f"{header} {footnotes.mark([*map(warning_line, m._warnings), *dropped_notes(d)])}".strip()
-        for (header, m), d in zip(models.items(), designs)
+    marks = [
+        footnotes.mark([*map(warning_line, c.warnings), *dropped_notes(c.design)]) for c in contexts
     ]
+    headers = ["", *(f"{header} {mark}".strip() for header, mark in zip(models, marks))]
     rows: list[list[str]] = [["Outcome", *(label(design.outcome) for design in designs)]]
-    coefficients = [model._estimation.coefficients for model in fits]
-    for name in dict.fromkeys(
-        [*(d.treatment for d in designs), *(n for c in coefficients for n in c)]
-    ):
+    tested = [next(iter(found)) for found in coefficients]
+    for name in dict.fromkeys([*tested, *(name for found in coefficients for name in found)]):
         values = [found.get(name) for found in coefficients]
         rows.append([label(name), *_coefficient_cells(values, decimals, digits)])
-    breaks = []
-    for name, method in chosen.items():
-        breaks.append(len(rows))
-        rows += _method_rows(
-            name, method, label(name), comparisons, footnotes, decimals, stars, baseline
-        )
-    breaks.append(len(rows))
-    rows += [
-        ["Observations", *(numerals.count(model.nobs) for model in fits)],
-        ["Clusters", *(numerals.count(design.n_clusters) for design in designs)],
-        ["Treated clusters", *(numerals.count(design.n_treated) for design in designs)],
+    blocks = {_OWN: ("", "interval")} | {n: (m.name, label(n)) for n, m in chosen.items()}
+    parts = [
+        _method_rows(name, asked, title, comparisons, footnotes, decimals, stars, baseline)
+        for name, (asked, title) in blocks.items()
     ]
+    parts.append(_event_rows(fits, alpha, decimals, stars))
+    parts.append(
+        [
+            ["Observations", *(numerals.count(context.nobs) for context in contexts)],
+            ["Clusters", *(numerals.count(design.n_clusters) for design in designs)],
+            ["Treated clusters", *(numerals.count(design.n_treated) for design in designs)],
+        ]
+    )
+    breaks = []
+    for part in filter(None, parts):
+        breaks.append(len(rows))
+        rows += part
     described = {
         "Treatment": [label(design.treatment) for design in designs],
         "Cluster": [label(design.cluster) for design in designs],
         "Time": [label(design.time) or "none" for design in designs],
         "Effects": [", ".join(map(label, design.effects)) for design in designs],
-        "First step": [model._context.first_step or "none" for model in fits],
-        "Estimator": [model._estimation.label for model in fits],
+        "First step": [context.first_step or "none" for context in contexts],
+        "Estimator": [context.estimator for context in contexts],
     }
     if set(described["First step"]) == {"none"}:
         del described["First step"]
@@ -121,7 +136,9 @@ def summary_table(
     if stars:
         key.append("Stars: p at or below 0.1 (*), 0.05 (**) and 0.01 (***).")
     lines = [*footnotes.lines, " ".join([*key, *common])]
-    if any(design.timing == "staggered" for design in designs):
+    if any(isinstance(model, EventStudy) for model in fits):
+        lines.append("An event study's first rows are its overall effect.")
+    if any(context.two_way and context.design.timing == "staggered" for context in contexts):
         lines.append(STAGGERED)
     lines += [notes] if isinstance(notes, str) else map(str, notes)
     return Summary(
@@ -129,15 +146,80 @@ def summary_table(
     )
 
 
-def _columns(results: Any) -> dict[str, DiDResults]:
+def _columns(results: Any) -> dict[str, Result]:
     if isinstance(results, Mapping):
         models = {str(header): model for header, model in results.items()}
     else:
         listed = results if isinstance(results, (list, tuple)) else [results]
         models = {f"({number})": model for number, model in enumerate(listed, 1)}
-    if not models or not all(isinstance(model, DiDResults) for model in models.values()):
-        raise DiDError("summary_table needs one or more results of DiD.from_formula.")
+    if not models or not all(isinstance(model, Result) for model in models.values()):
+        raise DiDError(
+            "summary_table needs one or more results of DiD.from_formula, infer, event_study or "
+            "synthetic."
+        )
     return models
+
+
+def _methods(
+    models: list[Result], methods: Methods | None, options: dict[str, Any]
+) -> dict[str, InferenceMethod]:
+    """The methods that get a block of their own."""
+    if (methods is not None or options) and not any(isinstance(m, Testable) for m in models):
+        raise DiDError(
+            "These columns are finished tests, so no method or option applies to them. Pass "
+            "fitted models or event studies."
+        )
+    if methods is None and all(isinstance(m, DiDResults) and m._method is None for m in models):
+        methods = "auto"
+    return {} if methods is None else with_shared_options(methods, options)
+
+
+def _tests(
+    model: Result, chosen: dict[str, InferenceMethod], options: dict[str, Any], asked: Hypothesis
+) -> Comparison:
+    if isinstance(model, Testable):
+        methods = chosen or {_OWN: model._chosen(None, **options)}
+        return model._compared(methods, asked)
+    test = model.overall if isinstance(model, Synthetic) else model
+    test = replace(test, _hypothesis=replace(test._hypothesis, alpha=asked.alpha))
+    test = test._with((), test._hypothesis.notes)
+    return Comparison({_OWN: test}, {}, {}, test.estimate, asked, test._context)
+
+
+def _estimates(model: Result, tests: Comparison) -> dict[str, float]:
+    """The one under test comes first."""
+    if isinstance(model, DiDResults):
+        return model._estimation.coefficients
+    name = model.term if isinstance(model, InferenceResult) else model._context.design.treatment
+    return {name: tests._estimate}
+
+
+def _event_rows(
+    models: list[Result], alpha: float, places: list[int], stars: bool
+) -> list[list[str]]:
+    """Each event time's effect over its interval, and the pre-trend test."""
+    studies = {n: model for n, model in enumerate(models) if isinstance(model, EventStudy)}
+    cells: dict[int, list[list[str]]] = {}
+    pretrend = [""] * len(models)
+    for column, study in studies.items():
+        for row in (
+            (study if study._alpha == alpha else replace(study, _alpha=alpha))
+            .to_frame()
+            .itertuples()
+        ):
+            effect, ends = cells.setdefault(row.Index, [[""] * len(models), [""] * len(models)])
+            marks = numerals.stars(row.pvalue) if stars else ""
+            effect[column] = numerals.Numeral(numerals.number(row.estimate, places[column]) + marks)
+            if not math.isnan(row.pvalue):
+                ends[column] = numerals.pair(row.lower, row.upper, places[column])
+        with contextlib.suppress(DiDError):
+            pretrend[column] = numerals.probability(study.pretrend.pvalue)
+    rows = [
+        [title, *row]
+        for time in sorted(cells)
+        for title, row in zip((f"Event time {time}", ""), cells[time])
+    ]
+    return [*rows, ["Pre-trend p-value", *pretrend]] if any(pretrend) else rows
 
 
 def _decimals(
@@ -166,7 +248,7 @@ def _coefficient_cells(
 
 def _method_rows(
     name: str,
-    method: InferenceMethod,
+    asked: str,
     title: str,
     comparisons: list[Comparison],
     footnotes: Footnotes,
@@ -174,18 +256,20 @@ def _method_rows(
     stars: bool,
     baseline: float | None,
 ) -> list[list[str]]:
-    keys = ("interval", "as a probability", "p-value", "own estimate", "method chosen")
+    method = "method chosen" if asked else "method"
+    keys = ("interval", "as a probability", "p-value", "own estimate", method)
     rows: dict[str, list[str]] = {key: [""] * len(comparisons) for key in keys}
     for column, (comparison, decimals) in enumerate(zip(comparisons, places)):
         if name in comparison.undefined:
             rows["interval"][column] = f"undefined {footnotes.mark([comparison.undefined[name]])}"
+        if name not in comparison.results:
             continue
         result, marks = comparison.results[name], footnotes.mark(comparison._footnotes(name))
         rows["interval"][column] = numerals.pair(*result.conf_int(), decimals)
         pvalue = numerals.probability(result.pvalue, stars)
         rows["p-value"][column] = numerals.Numeral(f"{pvalue} {marks}".strip())
-        if result.method != method.name:
-            rows["method chosen"][column] = result.method
+        if result.method != asked:
+            rows[method][column] = result.method
         if comparison._has_own_estimate(name):
             rows["own estimate"][column] = numerals.number(result.estimate, decimals)
         if baseline is not None and result._context.first_step in LINKS:

@@ -31,6 +31,7 @@ class Testable(Displayed):
 
     _estimation: Estimation
     _context: Context
+    _method: InferenceMethod | None
 
     @property
     @abstractmethod
@@ -40,12 +41,28 @@ class Testable(Displayed):
     def _from_regression(self) -> Callable[[Fit], Fit] | None:
         return None
 
+    def _chosen(self, method: Method | None, **options: Any) -> InferenceMethod:
+        return get_method((self._method or "auto") if method is None else method, **options)
+
+    def _annotated(self, result: InferenceResult) -> InferenceResult:
+        """With what the estimator has to add to any test."""
+        return result
+
+    def _compared(
+        self,
+        methods: Mapping[str, InferenceMethod],
+        hypothesis: Hypothesis,
+        notes: Sequence[str] = (),
+    ) -> Comparison:
+        found = compare(methods, self._fit, hypothesis, self._context, tuple(notes))
+        return replace(found, results={n: self._annotated(r) for n, r in found.results.items()})
+
     def _for_term(self, term: str | None) -> Fit:
         return self._fit if term is None else self._fit.for_term(self._fit.position(term))
 
     def infer(
         self,
-        method: Method = "auto",
+        method: Method | None = None,
         *,
         null: float = 0.0,
         alpha: float = 0.05,
@@ -57,8 +74,9 @@ class Testable(Displayed):
 
         Parameters
         ----------
-        method : str or InferenceMethod
-            See `available_methods`. ``"auto"`` chooses from the design.
+        method : str or InferenceMethod, optional
+            See `available_methods`. Unless these results were given another, the default is
+            ``"auto"``, which chooses from the design.
         null : float
         alpha : float
             One minus the coverage of the interval.
@@ -75,8 +93,9 @@ class Testable(Displayed):
         """
         hypothesis = Hypothesis(null, alpha, alternative)
         result = run_method(
-            get_method(method, **options), self._for_term(term), hypothesis, self._context
+            self._chosen(method, **options), self._for_term(term), hypothesis, self._context
         )
+        result = self._annotated(result)
         warn_all(result.warnings, result.method)
         return result
 
@@ -102,9 +121,7 @@ class Testable(Displayed):
                 usual += ["conservative1", "conservative2"]
             with contextlib.suppress(DiDError):
                 notes = get_method("auto").delegate(fit, alpha)[1]
-        return compare(
-            with_shared_options(methods, options), fit, hypothesis, self._context, tuple(notes)
-        )
+        return self._compared(with_shared_options(methods, options), hypothesis, notes)
 
     def placebo(
         self,

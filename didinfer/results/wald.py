@@ -42,6 +42,11 @@ class WaldTest(Displayed):
         return self._test.statistic
 
     @property
+    def fvalue(self) -> float:
+        """statsmodels' name for `statistic`."""
+        return self._test.statistic
+
+    @property
     def df_denom(self) -> float | None:
         return self._test.df_denom
 

@@ -5,10 +5,11 @@ import pandas as pd
 import pytest
 from literal import Regression
 from numpy.testing import assert_allclose
-from panels import fit, make
+from panels import fit, make, numbers
 
 from didinfer import simulate
-from didinfer.estimation.effects import absorb
+from didinfer.estimation.effects import absorb, layout
+from didinfer.estimation.effects.two_way import TwoWay
 
 FRAME = make((3, 3), rows=(1, 3)).assign(
     ever=lambda f: 1 * (f.unit < 2), post=lambda f: 1 * (f.t >= 3)
@@ -43,3 +44,43 @@ def test_absorbing_a_weakly_connected_chain():
     )
     frame = frame[frame.groupby("year").y.transform("size") > 1]
     assert_allclose(fit(frame, "y ~ d | unit + year").resid, Regression(frame, ["d"]).e, atol=1e-6)
+
+
+@pytest.mark.parametrize("cluster", ["unit", "county"])
+@pytest.mark.parametrize("weights", [None, "w"])
+@pytest.mark.parametrize("shape", ["full", "holes", "rows", "apart"])
+def test_the_table_gives_what_the_general_path_does(cluster, weights, shape, monkeypatch):
+    frame = make(
+        (3, 4, 5) * 14,
+        units=130,
+        years=8,
+        rows=(1, 3) if shape == "rows" else (1, 1),
+        holes=0.2 * (shape == "holes"),
+    )
+    frame = frame.assign(
+        county=frame.unit % 43, year=frame.year + 20 * (shape == "apart") * (frame.unit % 2)
+    )
+
+    def answers():
+        results = fit(frame, cluster=cluster, weights=weights)
+        found = [numbers(results, method) for method in ("cr2", "cr3", "cluster")]
+        found += [numbers(results, method, reps=99) for method in ("wild", "block_bootstrap")]
+        joint = results.wald_test("d = 0, x = z")
+        return results._fit.kernel.metric.table, [*np.ravel(found), joint.df_denom, *results.resid]
+
+    table, fast = answers()
+    monkeypatch.setattr(TwoWay, "of", lambda *arguments: None)
+    monkeypatch.setattr(layout, "_KEPT_ENTRIES", 0)
+    assert table is not None
+    assert_allclose(fast, answers()[1], rtol=1e-8, atol=1e-10)
+
+
+def test_linearmodels_finishes_what_the_table_leaves(monkeypatch):
+    calls, original = [], absorb.lsmr_annihilate
+    monkeypatch.setattr(
+        absorb, "lsmr_annihilate", lambda *a, **k: calls.append(1) or original(*a, **k)
+    )
+    expected = fit(FRAME).resid
+    assert not calls
+    assert_allclose(fit(FRAME.eval("y = y + 1e6 * unit - 1e6 * t**2")).resid, expected, atol=1e-7)
+    assert calls

@@ -167,7 +167,7 @@ def test_a_covariate_without_a_test_is_noted():
     [
         ("ever + d", {}, "Try treatment='d'"),
         ("holed", {}, "missing holed: 66"),
-        ("d", {"cluster": "unit + year"}, "Two-way clustering is not supported"),
+        ("d", {"cluster": "unit + year"}, "clusters in two ways"),
         ("d", {"effects": "random"}, "Use effects='fixed'"),
     ],
 )

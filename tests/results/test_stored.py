@@ -2,14 +2,21 @@
 
 import dataclasses
 import gzip
+import io
 import pickle
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
+import polars as pl
+import pyarrow as pa
 import pytest
 from numpy.testing import assert_allclose
 from panels import fit, make
+from stored import exchange
 
 from didinfer import GLS, DiDError, storage
+from didinfer.storage.plain import from_plain, to_plain
 
 FRAME = make((3, 3), rows=(1, 3)).assign(
     ever=lambda f: 1 * (f.unit < 2), post=lambda f: 1 * (f.t >= 3)
@@ -53,3 +60,70 @@ def test_stored_format_1_still_opens():
     )
     with pytest.raises(DiDError, match="Upgrade"):
         storage.restore(storage.VERSION + 1, {})
+
+
+def test_stored_format_2_still_opens():
+    """The file is never to be regenerated. `.ci/compat` passes such files between environments."""
+    exchange.check(Path(exchange.__file__).with_name("format_2.pickle.gz"))
+
+
+@pytest.mark.parametrize("library", [pd.DataFrame, pl.from_pandas, pa.table])
+def test_a_pickle_names_no_library(library):
+    class Strict(pickle.Unpickler):
+        def find_class(self, module, name):
+            assert (module, name) == ("didinfer.storage", "restore")
+            return storage.restore
+
+    data = FRAME.assign(unit=FRAME.unit.astype(str), tags=[[1, 2]] * len(FRAME))
+    results = [*exchange.fits(), fit(library(data), weights=FRAME.w.to_numpy())]
+    for found, original in zip(Strict(io.BytesIO(pickle.dumps(results))).load(), results):
+        assert found.summary().as_text() == original.summary().as_text()
+    assert found.infer("cr1", cluster="region").df == 2
+
+
+@pytest.mark.parametrize(
+    "column",
+    [
+        pd.Series([1, None], dtype="UInt8"),
+        pd.Series([True, None], dtype="boolean"),
+        pd.Series([1.5, None], dtype="float64[pyarrow]"),
+        pd.Series(["a", None], dtype="string[pyarrow]"),
+        pd.Series([None, None], dtype="string"),
+        pd.Series([[1], None], dtype=pd.ArrowDtype(pa.list_(pa.int8()))),
+        pd.Series(
+            pa.array(["a", None]).dictionary_encode(),
+            dtype=pd.ArrowDtype(pa.dictionary(pa.int32(), pa.string())),
+        ),
+        pd.Series(pd.to_datetime(["2020-01-01", None])).astype("timestamp[s][pyarrow]"),
+        pd.Series(pd.to_datetime(["2020-01-01 00:00+02:00", None])),
+        pd.Series(pd.PeriodIndex(["2020Q1", None], freq="Q")),
+        pd.Series(pd.arrays.SparseArray([1.0, np.nan])),
+        pd.Series([1j, np.nan]),
+    ],
+    ids=lambda column: str(column.dtype),
+)
+def test_every_type_of_column_is_stored_whole(column):
+    plain = to_plain(column)
+    assert b"pandas" not in pickle.dumps(plain)
+    assert b"numpy" not in pickle.dumps(plain)
+    found = from_plain(plain)
+    assert np.array_equal(found[0], column[0]) if column.notna()[0] else found.isna()[0]
+    assert found.isna()[1]
+
+
+@pytest.mark.parametrize("options", [{}, {"first_step": "logit"}, {"gls": "ar1"}, {"weights": "w"}])
+def test_remove_data_leaves_the_frame_behind(options):
+    frame = make((3, 3), rows=(30, 30)).assign(y=lambda f: f.x + f.w > 1.5 + 3 * np.cos(f.index))
+    frame = frame.assign(name="confidential").set_axis([f"row{n}" for n in frame.index])
+    results = fit(frame, **options)
+    stored = pickle.dumps(results.remove_data())
+    assert b"confidential" not in stored
+    assert b"row7" not in stored
+    assert len(stored) < len(pickle.dumps(results)) / 10
+    light = pickle.loads(stored)
+    assert light.summary().as_text() == results.summary().as_text()
+    assert light.compare(reps=99).to_frame().note.equals(results.compare(reps=99).to_frame().note)
+    assert len(results.resid) == len(frame)
+    for name in ("resid", "fittedvalues"):
+        with pytest.raises(DiDError, match=r"needs the rows.*remove_data"):
+            getattr(light, name)

@@ -1,12 +1,17 @@
 import numpy as np
+import pandas as pd
 import pyfixest
 import pytest
 from causaldata import castle
 from diff_diff import CallawaySantAnna
+from formulaic import model_matrix
+from hypothesis import given
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from panels import fit, make
+from panels import fit, flat, make, numbers
 
-from didinfer import DiD, DiDError
+from benchmarks.evidence import studies
+from didinfer import DiD, DiDError, DiDWarning, InferenceMethod
 
 
 @pytest.mark.parametrize("covariates", ["", " + x + z"])
@@ -52,7 +57,13 @@ def test_one_treated_cluster_is_ranked_among_the_controls_changes():
     y = frame.y.to_numpy().reshape(40, 6)
     change = np.delete(y - y[:, [2]], 2, axis=1)
     gap = change - change[1:].mean(axis=0)
-    draws = abs(gap[1:]) * np.sqrt(40 / 38)
+    before = y[:, :3] - y[:, :3].mean(axis=0)
+    v = before.var(axis=1)
+    own, pooling = v / np.median(v), 1.7 / 3
+    leads = pooling / 3 + (1 - pooling / 3) * np.minimum(own, 3 * own[1:].max())
+    h = np.sqrt(np.column_stack([leads] * 2 + [pooling + (1 - pooling) * own] * 3))
+    draws = abs(gap[1:]) * np.sqrt(39 / 38) * h[0] / h[1:]
+    draws *= np.sqrt(1 + gap[1:].var(axis=0, ddof=1) / 39 / (draws**2).mean(axis=0))
     table = fit(frame, "y ~ d | unit + year").event_study().to_frame()
     assert_allclose(table.estimate, gap[0])
     assert_allclose(table.upper - table.estimate, np.sort(draws, axis=0)[-2])
@@ -114,3 +125,187 @@ def test_a_window_without_treated_observations_is_refused():
     frame = make((2,)).query("unit > 0 or t < 4")
     with pytest.raises(DiDError, match="No treated cluster is observed"):
         fit(frame).event_study(window=(2, 3))
+
+
+PLAIN = "y ~ d | unit + year"
+STAGGERED = make((3, 3, 4, 6), units=14, years=8).assign(
+    start=lambda f: f.t.where(f.d == 1).groupby(f.unit).transform("min").fillna(99),
+    y=lambda f: f.y + f.d * f.t,
+)
+ESTIMATORS = [{}, {"controls": "not_yet"}, {"estimator": "imputation"}]
+
+
+def literal_differences(frame, base, anticipation, not_yet):
+    y, start = frame.pivot(index="unit", columns="t", values="y"), frame.groupby("unit").start.max()
+    effects = []
+    for row in frame[frame.d == 1].itertuples():
+        others = start == 99
+        if not_yet:
+            others = start - anticipation > row.t
+        change = y[row.t] - y[row.start + base]
+        effects.append(change[row.unit] - change[others].mean())
+    return frame[frame.d == 1].assign(effect=effects, w=1.0)
+
+
+def literal_imputation(frame, terms, anticipation=0, weights=None):
+    frame = frame.assign(w=frame[weights] if weights else 1.0)
+    design = model_matrix(f"C(unit) + C(year) + {terms}", frame).to_numpy(dtype=float)
+    root = np.sqrt(frame.w * (frame.t < frame.start - anticipation)).to_numpy()
+    slopes = np.linalg.lstsq(design * root[:, None], frame.y * root, rcond=None)[0]
+    return frame.assign(effect=frame.y - design @ slopes)[frame.d == 1]
+
+
+def assert_averages(study, cells):
+    def by(key):
+        return (cells.effect * cells.w).groupby(key).sum() / cells.w.groupby(key).sum()
+
+    assert_allclose(study.params.loc[0:], by(cells.t - cells.start), atol=1e-8)
+    assert_allclose(study.by_cohort().estimate, by(cells.start), atol=1e-8)
+    assert_allclose(study.by_period().estimate, by(cells.year), atol=1e-8)
+    assert list(study.by_period().index) == sorted(set(cells.year))
+    assert study.overall.estimate == pytest.approx(np.average(cells.effect, weights=cells.w))
+
+
+@pytest.mark.parametrize("controls", ["never", "not_yet"])
+@pytest.mark.parametrize(("base", "anticipation"), [(-1, 0), (-3, 0), (-2, 1)])
+def test_differences_equal_the_literal_ones(controls, base, anticipation):
+    study = fit(STAGGERED, PLAIN).event_study(
+        controls=controls, base=base, anticipation=anticipation
+    )
+    assert_averages(study, literal_differences(STAGGERED, base, anticipation, controls != "never"))
+    assert base not in study.params.index
+
+
+@pytest.mark.parametrize(
+    ("formula", "terms", "anticipation", "weights"),
+    [
+        (PLAIN, "1", 0, None),
+        (PLAIN, "1", 1, "w"),
+        ("y ~ d + x + z | unit + year", "x + z", 0, "w"),
+        ("y ~ d + x | unit[year] + year", "x + C(unit):t", 0, None),
+        ("y ~ d | unit + region^year", "C(region):C(year)", 0, None),
+    ],
+)
+@pytest.mark.parametrize("rows", [(1, 1), (1, 3)])
+def test_imputation_equals_the_literal_one(formula, terms, anticipation, weights, rows):
+    frame = make((4, 4, 5, 6), units=18, years=8, rows=rows, holes=0.05, seed=1)
+    frame["start"] = frame.t.where(frame.d == 1).groupby(frame.unit).transform("min").fillna(99)
+    frame["y"] += frame.d * frame.t
+    results = fit(frame, formula, weights=weights)
+    study = results.event_study(estimator="imputation", anticipation=anticipation)
+    assert_averages(study, literal_imputation(frame, terms, anticipation, weights))
+
+
+@pytest.mark.parametrize(("options", "effect"), zip(ESTIMATORS, [0.019403, 0.017412, 0.066900]))
+def test_overall_effects_on_castle_equal_diff_diffs(options, effect):
+    results = DiD.from_formula("l_homicide ~ I(post > 0) | sid + year", castle.load_pandas().data)
+    assert results.event_study(**options).overall.estimate == pytest.approx(effect, abs=5e-7)
+
+
+@pytest.mark.parametrize("options", ESTIMATORS[1:])
+def test_cells_without_a_comparison_are_left_out_and_counted(options):
+    frame = make([2, 3, 4] * 8, units=24, years=5)
+    study = fit(frame, PLAIN).event_study(**options)
+    assert "24 of the 48 treated cells" in flat(study.summary())
+    assert list(study.by_period().index) == [2002, 2003]
+
+
+def test_imputation_takes_a_missing_transition_year_and_alternate_years():
+    frame = make((5, 5, 6), units=30, years=10).assign(y=lambda f: f.y / 100 + f.d)
+    for part in (
+        frame[(frame.unit > 2) | (frame.t != 4)],
+        frame[(frame.t + frame.unit // 2) % 2 == 0],
+    ):
+        results = fit(part, PLAIN)
+        with pytest.raises(DiDError, match="imputation"):
+            results.event_study()
+        study = results.event_study(estimator="imputation")
+        assert study.overall.estimate == pytest.approx(1, abs=0.05)
+
+
+@pytest.mark.parametrize("options", ESTIMATORS)
+@pytest.mark.parametrize("method", ["ct", "studentized", "conservative1", "cluster", "cr2", "wild"])
+def test_with_one_date_a_method_on_the_study_is_that_on_the_regression(options, method):
+    """With two periods every estimator is the two-way coefficient."""
+    results = fit(make((1,) * 4, units=40, years=2), PLAIN)
+    study = results.event_study(**options)
+    assert_allclose(numbers(study, method), numbers(results, method), rtol=1e-6)
+    row = results.event_study(method=method, **options).to_frame().loc[0]
+    assert_allclose(row.iloc[:4], numbers(results, method), rtol=1e-6)
+
+
+@pytest.mark.parametrize("options", ESTIMATORS)
+def test_a_users_method_works_on_a_study(options):
+    class Controls(InferenceMethod):
+        name = "from_controls"
+
+        def reference(self, fit):
+            return fit.contrasts.apply(fit.resid).sum(axis=0)[fit.contrasts.controls]
+
+    results = fit(make((3, 4), units=45, years=7), PLAIN)
+    study = results.event_study(method="from_controls", **options)
+    assert study.infer().method == study.overall.method == "from_controls"
+    assert np.isfinite(study.to_frame().loc[0:]).all(axis=None)
+    assert study.compare(["from_controls", "ct"]).to_frame().estimate.tolist() == pytest.approx(
+        [study.overall.estimate] * 2
+    )
+    rates = study.placebo(["from_controls"], reps=40, progress=False).to_frame()
+    assert rates.rejection_rate.iloc[0] < 0.2
+
+
+@pytest.mark.parametrize("options", ESTIMATORS)
+@given(seed=st.integers(0, 99), scale=st.floats(0.01, 100), effect=st.floats(-5, 5))
+def test_a_study_follows_the_outcomes_units_and_ignores_effects_and_order(
+    options, seed, scale, effect
+):
+    frame = make((3, 4, 4), units=25, seed=seed)
+    moved = frame.assign(y=scale * (frame.y + effect * frame.d) + frame.unit - frame.t**2)
+    plain, other = (
+        fit(f, PLAIN).event_study(reps=199, **options).to_frame()
+        for f in (frame, moved.sample(frac=1, random_state=seed))
+    )
+    for column in ("estimate", "lower", "band_upper"):
+        expected = scale * (plain[column] + effect * (plain.index >= 0))
+        assert_allclose(other[column], expected, rtol=1e-6, atol=1e-8 * scale)
+
+
+@pytest.mark.parametrize(
+    "design", [(1, 35, "weights and variances"), (3, 35, "weights"), (25, 5, "noisy treated")]
+)
+def test_intervals_and_bands_cover(design):
+    runs = pd.DataFrame(studies.run(*design, 120, [0]))
+    misses = runs.assign(overall=~runs.overall, band=~runs.band).groupby("estimator")
+    worst = misses[["overall", "band", "pretrend"]].mean().max(axis=None)
+    assert worst < 0.05 + 3 * np.sqrt(0.05 * 0.95 / 120)
+
+
+def test_few_clusters_to_compare_with_draw_a_warning_in_every_test():
+    with pytest.warns(DiDWarning, match="Few untreated clusters"):
+        study = fit(make((3, 4), units=6), PLAIN).event_study()
+    for test in (study.pretrend, study.infer("ct"), study.compare(["ct"]).results["ct"]):
+        assert "Few untreated clusters" in test.warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"estimator": "imputed"}, "estimator must be"),
+        ({"estimator": "imputation", "base": -2}, "neither base"),
+        ({"base": 0}, "-1 or earlier"),
+        ({"base": -1, "anticipation": 1}, "-2 or earlier"),
+        ({"anticipation": -1}, "at least 0"),
+        ({"anticipate": 1}, "Did you mean 'anticipation'"),
+    ],
+)
+def test_bad_options_are_refused(options, message):
+    with pytest.raises(DiDError, match=message):
+        fit(STAGGERED, PLAIN).event_study(**options)
+
+
+def test_the_summary_gives_the_negative_weight():
+    frame = make([1, 3, 6] * 5, units=16, years=8)
+    net = frame.d - frame.groupby("unit").d.transform("mean")
+    net = (net - net.groupby(frame.t).transform("mean"))[frame.d == 1]
+    text = flat(fit(frame, PLAIN).summary())
+    assert f"negative weight in the coefficient, {-net[net < 0].sum() / net.sum():.1%}" in text
+    assert "Use event_study()" in text

@@ -12,7 +12,7 @@ from didinfer.arrays import Bools, Floats, Ints, compress, group_sum
 from didinfer.cells.effects import effects_rank
 from didinfer.cells.index import CellIndex
 from didinfer.estimation.effects.absorb import absorb
-from didinfer.estimation.effects.layout import Batch, Layout, SharedLevels, TableLayout
+from didinfer.estimation.effects.layout import Batch, Layout, SharedLevels, TableLayout, take_blocks
 from didinfer.estimation.effects.two_way import TwoWay
 
 ALL = slice(None)
@@ -128,6 +128,19 @@ class Metric:
             for batch in self.layout.batches():
                 ranks[batch.clusters] += (batch.own**2).sum(axis=(1, 2))
         return np.round(ranks)
+
+    @cached_property
+    def leverage(self) -> Floats:
+        """Each cell's diagonal entry in the projection on the effects."""
+        found = np.zeros(len(self.index))
+        if self.swept in self.effects:
+            found += (self._swept_basis**2).sum(axis=1)
+        for batch in self.layout.batches():
+            shared = batch.shared @ take_blocks(self.layout.inverse, batch.columns) * batch.shared
+            found[batch.cells[batch.real]] += ((batch.own**2).sum(axis=2) + shared.sum(axis=2))[
+                batch.real
+            ]
+        return found
 
     def absorb(self, columns: Floats, again: bool = False) -> Floats:
         """Whitened columns net of the effects.

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import contextlib
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import ClassVar
 
@@ -16,6 +18,7 @@ from didinfer.estimation.effects.metric import Metric
 from didinfer.estimation.fit import Fit
 from didinfer.estimation.kernel import Kernel
 from didinfer.estimation.least_squares import least_squares
+from didinfer.formula.text import cluster_ways
 from didinfer.inference.method import Covariance, InferenceMethod
 from didinfer.methods import failures
 from didinfer.methods.sandwich.algebra.leverage import adjust
@@ -31,35 +34,58 @@ def residual_df(kernel: Kernel) -> int:
 
 @dataclass(frozen=True, kw_only=True)
 class Clustered(InferenceMethod):
-    """Base of the cluster-robust covariances. `cluster` overrides the model's clusters."""
+    """Base of the cluster-robust covariances. `cluster` overrides the model's, or lists two."""
 
     assumption = "Many treated and control clusters"
     treated_needed: ClassVar[int] = failures.PLAIN_SANDWICH
     hurt_by_imbalance: ClassVar[bool] = True
+    two_way: ClassVar[bool] = True
 
-    cluster: str | None = None
+    cluster: str | Sequence[str] | None = None
 
     def __post_init__(self) -> None:
-        if isinstance(self.cluster, (list, tuple)) and len(self.cluster) == 1:
-            object.__setattr__(self, "cluster", self.cluster[0])
+        if isinstance(self.cluster, (list, tuple)):
+            ways = cluster_ways(self.cluster, self.cluster)
+            object.__setattr__(self, "cluster", ways[0] if len(ways) == 1 else tuple(ways))
+
+    def _ways(self, fit: Fit) -> list[str]:
+        own, sample = fit.kernel.cells.index.clusters.name, fit.kernel.sample
+        columns = (own,) if sample is None else (own, *sample.table.columns)
+        ways = [own] if self.cluster is None else cluster_ways(self.cluster, columns)
+        if len(ways) > (2 if self.two_way else 1):
+            raise DiDError(
+                f"{self.name!r} is not defined for clustering in {len(ways)} ways. 'cluster', "
+                "'cr0', 'cr1' and 'cr1s' take two."
+            )
+        return ways
 
     def covariance(self, fit: Fit) -> Covariance:
-        if self.cluster is None or self.cluster == fit.kernel.cells.index.clusters.name:
-            return self.by_cluster(fit.kernel)
-        fit.require_least_squares("Overriding the cluster")
-        cells = recluster(
-            fit.kernel.cells, require_rows(fit.kernel.sample, "cluster="), self.cluster
+        kernels = [_clustered_by(fit, way) for way in self._ways(fit)]
+        if len(kernels) == 1:
+            found = self.by_cluster(kernels[0])
+        else:
+            found = self._in_two_ways(kernels, _clustered_by(fit, "^".join(self._ways(fit))))
+        if kernels == [fit.kernel]:
+            return found
+        ways = (f"{k.cells.index.clusters.name} ({k.n_clusters:,} clusters)" for k in kernels)
+        return replace(found, notes=[f"Clustered by {' and '.join(ways)}.", *found.notes])
+
+    def _in_two_ways(self, kernels: list[Kernel], both: Kernel) -> Covariance:
+        """Cameron, Gelbach and Miller (2011). As in fixest, the smaller count of clusters rules."""
+        first, second, overlap = (k.influence.T @ k.influence for k in (*kernels, both))
+        fewer = min(kernels, key=lambda kernel: kernel.n_clusters)
+        terms = fewer.terms_outside({e.name for k in kernels for e in k.cells.index.nested})
+        return Covariance(
+            self.factor(fewer, terms) * (first + second - overlap), fewer.n_clusters - 1
         )
-        found = self.by_cluster(least_squares(cells, Metric(cells.index), fit.kernel.sample))
-        note = f"Clustered by {cells.index.clusters.name} ({cells.index.n_clusters:,} clusters)."
-        return Covariance(found.matrix, found.df, found.hotelling, [note, *found.notes])
 
     def by_cluster(self, kernel: Kernel) -> Covariance:
         return Covariance(
-            self.factor(kernel) * kernel.influence.T @ kernel.influence, kernel.n_clusters - 1
+            self.factor(kernel, kernel.unnested_terms) * kernel.influence.T @ kernel.influence,
+            kernel.n_clusters - 1,
         )
 
-    def factor(self, kernel: Kernel) -> float:
+    def factor(self, kernel: Kernel, unnested_terms: int) -> float:
         return 1.0
 
     def consequence(self, fit: Fit) -> str:
@@ -70,19 +96,32 @@ class Clustered(InferenceMethod):
         few = failures.few_informative(
             fit, self.treated_needed, self.consequence(fit), self.hurt_by_imbalance
         )
-        if few or self.cluster is None or self.cluster == fit.kernel.cells.index.clusters.name:
+        if few or self.cluster is None:
             return few
-        try:
-            coarser = fit.cluster_data(self.cluster.split("^"))
-        except DiDError:
+        counts = {}
+        for way in self._ways(fit):
+            if way == fit.kernel.cells.index.clusters.name:
+                counts[way] = self.treated_needed
+                continue
+            with contextlib.suppress(DiDError):  # It varies inside the model's clusters.
+                counts[way] = len(fit.cluster_data(way.split("^"))[fit.changing].drop_duplicates())
+        if not counts:
             return (
-                f"Clustering by {self.cluster} ignores correlation within the model's clusters, "
-                "so the test may reject too often."
+                f"Clustering by {' and '.join(self._ways(fit))} ignores correlation within the "
+                "model's clusters, so the test may reject too often."
             )
-        changing = len(coarser[fit.changing].drop_duplicates())
-        if changing < self.treated_needed:
-            return f"Few treated clusters ({changing} of {self.cluster}): {UNDERSTATES}"
+        way = min(counts, key=counts.__getitem__)
+        if counts[way] < self.treated_needed:
+            return f"Few treated clusters ({counts[way]} of {way}): {UNDERSTATES}"
         return None
+
+
+def _clustered_by(fit: Fit, way: str) -> Kernel:
+    if way == fit.kernel.cells.index.clusters.name:
+        return fit.kernel
+    fit.require_least_squares("Overriding the cluster")
+    cells = recluster(fit.kernel.cells, require_rows(fit.kernel.sample, "cluster="), way)
+    return least_squares(cells, Metric(cells.index), fit.kernel.sample)
 
 
 class CR0(Clustered):
@@ -96,7 +135,7 @@ class CR1(Clustered):
 
     name = "cr1"
 
-    def factor(self, kernel: Kernel) -> float:
+    def factor(self, kernel: Kernel, unnested_terms: int) -> float:
         return kernel.n_clusters / (kernel.n_clusters - 1)
 
 
@@ -105,7 +144,7 @@ class CR1S(Clustered):
 
     name = "cr1s"
 
-    def factor(self, kernel: Kernel) -> float:
+    def factor(self, kernel: Kernel, unnested_terms: int) -> float:
         return kernel.n_clusters / (kernel.n_clusters - 1) * (kernel.nobs - 1) / residual_df(kernel)
 
 
@@ -114,8 +153,8 @@ class Cluster(Clustered):
 
     name = "cluster"
 
-    def factor(self, kernel: Kernel) -> float:
-        return kernel.cluster_factor
+    def factor(self, kernel: Kernel, unnested_terms: int) -> float:
+        return kernel.cluster_factor(unnested_terms)
 
 
 def _jackknife_df(kernel: Kernel, lost: Floats, constraints: Floats) -> float:
@@ -135,6 +174,7 @@ class CR3(Clustered):
 
     name = "cr3"
     treated_needed = failures.JACKKNIFE
+    two_way = False
 
     def by_cluster(self, kernel: Kernel) -> Covariance:
         m, k = kernel.n_clusters, len(kernel.names)

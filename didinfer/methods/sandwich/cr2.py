@@ -46,6 +46,7 @@ class CR2(Clustered):
     aliases = ("cr2_aht", "aht")
     assumption = "Clusters independent; several treated"
     treated_needed = failures.ADJUSTED_SANDWICH
+    two_way = False
     hurt_by_imbalance = False  # The degrees of freedom allow for it.
 
     working_model: str | None = None

@@ -1,9 +1,12 @@
-"""Covariances that take the rows to be independent: `ols` and `hc1`."""
+"""Covariances that take the rows to be independent: `ols`, and `hc0` to `hc3`."""
 
 from __future__ import annotations
 
+from typing import ClassVar
+
 import numpy as np
 
+from didinfer.arrays import ratio
 from didinfer.cells.rows import single_rows
 from didinfer.cells.sample import require_rows
 from didinfer.estimation.fit import Fit
@@ -40,26 +43,60 @@ class Classical(InferenceMethod):
         return None if fit.kernel.metric.kind == "gls" else _rows_within_clusters(fit)
 
 
-class HC1(InferenceMethod):
-    """White's covariance times ``N / (N - p)``."""
+class White(InferenceMethod):
+    """White's covariance, with each squared residual over ``(1 - h)^power``."""
 
-    name = "hc1"
     assumption = "Rows independent"
+    power: ClassVar[int] = 0
+
+    def factor(self, fit: Fit) -> float:
+        return 1.0
 
     def covariance(self, fit: Fit) -> Covariance:
-        fit.require_least_squares("'hc1'")
-        white = fit.kernel.white
-        if fit.kernel.cells.within:
-            rows, parent = single_rows(fit.kernel.cells, require_rows(fit.kernel.sample, "'hc1'"))
+        fit.require_least_squares(repr(self.name))
+        kernel = fit.kernel
+        white, parent, share = kernel.white, np.arange(len(kernel.white)), np.ones(1)
+        if kernel.cells.within:
+            rows, parent = single_rows(kernel.cells, require_rows(kernel.sample, repr(self.name)))
             white = (
-                fit.kernel.absorbed[parent]
-                + (rows.means - fit.kernel.cells.means[parent]) @ fit.kernel.basis
+                kernel.absorbed[parent] + (rows.means - kernel.cells.means[parent]) @ kernel.basis
             )
             white *= np.sqrt(rows.index.weight)[:, None]
-        scores, df = white[:, :-1] * white[:, -1:], residual_df(fit.kernel)
-        meat = scores.T @ scores * fit.kernel.nobs / df
-        return Covariance(fit.kernel.to_coefficients @ meat @ fit.kernel.to_coefficients.T, df)
+            share = rows.index.weight / kernel.cells.index.weight[parent]
+        scores = white[:, :-1] * white[:, -1:]
+        if self.power:
+            left = 1 - (white[:, :-1] ** 2).sum(axis=1) - share * kernel.metric.leverage[parent]
+            scores = ratio(
+                scores, (np.maximum(left, 0) ** (self.power / 2) * (left > 1e-10))[:, None]
+            )
+        root = kernel.to_coefficients
+        return Covariance(
+            self.factor(fit) * root @ (scores.T @ scores) @ root.T, residual_df(kernel)
+        )
 
     def caveat(self, fit: Fit) -> str | None:
         few = failures.few_informative(fit, failures.PLAIN_SANDWICH, UNDERSTATES)
         return few or _rows_within_clusters(fit)
+
+
+class HC0(White):
+    name = "hc0"
+
+
+class HC1(White):
+    """White's covariance times ``N / (N - p)``."""
+
+    name = "hc1"
+
+    def factor(self, fit: Fit) -> float:
+        return fit.nobs / residual_df(fit.kernel)
+
+
+class HC2(White):
+    name = "hc2"
+    power = 1
+
+
+class HC3(White):
+    name = "hc3"
+    power = 2

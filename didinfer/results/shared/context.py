@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from didinfer.cells.design import Design
 from didinfer.data.dropped import dropped_note
@@ -25,6 +25,12 @@ class Context:
     nobs: int
     first_step: str | None
     warnings: tuple[str, ...]
+    estimator: str
+    two_way: bool = True
+
+    def of(self, estimator: str) -> Context:
+        """For an estimate other than the regression's coefficient."""
+        return replace(self, estimator=estimator, two_way=False)
 
     @property
     def roles(self) -> str:
@@ -33,7 +39,7 @@ class Context:
         return (
             f"Outcome: {design.outcome}. Treatment: {design.treatment}. Cluster: {design.cluster} "
             f"({design.n_treated:,} treated, {counted(design.n_controls, 'control')}). Time: "
-            f"{time}."
+            f"{time}.{'' if self.two_way else f' Estimator: {self.estimator}.'}"
         )
 
     @contextlib.contextmanager

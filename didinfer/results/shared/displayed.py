@@ -6,27 +6,26 @@ from abc import ABC, abstractmethod
 from functools import cached_property
 from types import FunctionType
 
-from didinfer.limits import within_memory
 from didinfer.reporting.summary import Summary
+from didinfer.results.shared.entry import entry_point
 
 
 class Displayed(ABC):
     """Prints as its summary, and shows that as HTML in a notebook.
 
-    Its public members work on first use, so each may be the one that runs out of memory.
+    Results work on first use, so every public member of a subclass is made an entry point.
     """
 
     def __init_subclass__(cls) -> None:
-        guarded = within_memory()
         for name, member in list(vars(cls).items()):
             if name.startswith("_"):
                 continue
             if isinstance(member, FunctionType):
-                setattr(cls, name, guarded(member))
+                setattr(cls, name, entry_point(member))
             elif isinstance(member, property) and member.fget:
-                setattr(cls, name, property(guarded(member.fget)))
+                setattr(cls, name, property(entry_point(member.fget)))
             elif isinstance(member, cached_property):
-                member.func = guarded(member.func)
+                member.func = entry_point(member.func)
 
     @abstractmethod
     def summary(self) -> Summary: ...

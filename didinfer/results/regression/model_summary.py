@@ -18,12 +18,11 @@ from didinfer.data.periods import unknown_order
 from didinfer.errors import ALWAYS_TREATED, DiDError, counted, listing, warn_all
 from didinfer.estimation.fit import Fit
 from didinfer.estimators.estimator import Estimation
-from didinfer.inference.method import InferenceMethod, caveats
-from didinfer.inference.reference import StudentT
-from didinfer.methods.sandwich.cr2 import CR2
+from didinfer.inference.method import InferenceMethod
 from didinfer.reporting import numerals, plots
 from didinfer.reporting.summary import Summary, Table
 from didinfer.results.inference import Hypothesis, run_method
+from didinfer.results.regression.coefficients import Covariates
 from didinfer.results.shared.context import Context, time_label, warning_line
 
 if TYPE_CHECKING:
@@ -48,14 +47,12 @@ def staggered_note(fit: Fit) -> str:
     if not negative.any():
         return (
             "The timing is staggered, and no treated cell has a negative weight in the "
-            "coefficient. "
-            "The weights are unequal; event_study() gives the plain average."
+            "coefficient. The weights are unequal; event_study() gives the plain average."
         )
     total = -weight[negative].sum()
     text = (
-        f"The timing is staggered, and {int(negative.sum()):,} of {len(weight):,} treated "
-        "cells have "
-        f"a negative weight in the coefficient, {total:.1%} in all."
+        f"The timing is staggered, and {int(negative.sum()):,} of {len(weight):,} treated cells "
+        f"have a negative weight in the coefficient, {total:.1%} in all."
     )
     if total < 0.01:
         return f"{text} The weights are unequal; event_study() gives the plain average."
@@ -63,7 +60,7 @@ def staggered_note(fit: Fit) -> str:
 
 
 def summarise(
-    estimation: Estimation,
+    covariates: Covariates,
     context: Context,
     remarks: tuple[str, ...],
     method: InferenceMethod,
@@ -72,6 +69,7 @@ def summarise(
     baseline: float | None,
 ) -> Summary:
     """Where ``auto`` finds no test, the summary still shows the estimate, and says why."""
+    estimation = covariates.estimation
     design, estimate = context.design, estimation.fit.estimate
     tables = [design_table(design, estimation, context.nobs)]
     try:
@@ -92,12 +90,14 @@ def summarise(
             )
         warn_all(result.warnings, result.method)
     if len(estimation.coefficients) > 1:
-        covariates = covariate_frame(estimation, hypothesis.alpha)
-        tables.append(covariate_table(covariates, digits))
-        untested = covariates.index[covariates["pvalue"].isna()]
+        frame, name = covariates.frame(hypothesis.alpha), covariates.method.name
+        name = "CR2" if name == "cr2" else name
+        tables.append(covariate_table(frame, name, digits))
+        notes += [line for line in map(warning_line, covariates.warnings) if line not in notes]
+        untested = frame.index[frame["pvalue"].isna()]
         if len(untested) > 0 and not estimation.estimator.first_step:
             notes.append(
-                f"CR2 is undefined or unreliable for {listing(untested)}: no test is shown."
+                f"{name} is undefined or unreliable for {listing(untested)}: no test is shown."
             )
     if design.timing == "staggered":
         notes.append(staggered_note(estimation.fit))
@@ -145,39 +145,18 @@ def dropped_notes(design: Design) -> list[str]:
     return notes
 
 
-def covariate_frame(estimation: Estimation, alpha: float) -> pd.DataFrame:
-    """The covariates with CR2 tests. A test that is undefined or known to fail is left as NaN."""
-    fit, method = estimation.fit, CR2()
-    frame = pd.Series(estimation.coefficients, name="estimate").iloc[1:].to_frame()
-    frame = frame.reindex(columns=["estimate", "std_error", "df", "pvalue", "lower", "upper"])
-    if len(fit.names) > 1 and not fit.kernel.exact:
-        with contextlib.suppress(DiDError):
-            found = method.covariance(fit)
-            for term, name in enumerate(fit.names[1:], 1):
-                with contextlib.suppress(DiDError):
-                    if not caveats(method, fit.for_term(term)):
-                        df = found.degrees(np.eye(len(fit.names))[[term]])
-                        test = StudentT(fit.coefficients[term], found.matrix[term, term], df)
-                        ends = test.interval(alpha, "two-sided")[:2]
-                        frame.loc[name] = [
-                            test.estimate,
-                            test.scale,
-                            df,
-                            test.pvalue(0, "two-sided"),
-                            *ends,
-                        ]
-    return frame
-
-
-def covariate_table(frame: pd.DataFrame, digits: int | None) -> Table:
+def covariate_table(frame: pd.DataFrame, method: str, digits: int | None) -> Table:
     rows = []
     for row in frame.itertuples():
         decimals = numerals.decimals_for([row.estimate, row.std_error], digits)
         numbers = (numerals.number(value, decimals) for value in (row.estimate, row.std_error))
         rows.append([row.Index, *numbers, numerals.probability(row.pvalue)])
-    if frame["std_error"].isna().all():
+    if frame["pvalue"].isna().all():
         return Table([row[:2] for row in rows], "lr", ["Covariate", "Estimate"])
-    return Table(rows, "lrrr", ["Covariate", "Estimate", "CR2 std. error", "p-value"])
+    if frame["std_error"].isna().all():
+        headers = ["Covariate", "Estimate", f"{method} p-value"]
+        return Table([[*row[:2], row[3]] for row in rows], "lrr", headers)
+    return Table(rows, "lrrr", ["Covariate", "Estimate", f"{method} std. error", "p-value"])
 
 
 def plot_trends(cells: Cells, ax: Axes | None) -> Axes:

@@ -1,6 +1,8 @@
 """The stored form of fitted results: plain data under a version number, free of our classes.
 
-Pickles name `restore` by its path, so that path and every version's reader must stay.
+Pickles name `restore` by its path, so that path and every version's reader must stay. Format 1
+holds NumPy's and the frame library's own objects. Format 2 is the same state as `plain.py`
+writes it, and adds the parts of a cluster, the default method, and a first step's solution.
 """
 
 from __future__ import annotations
@@ -8,6 +10,8 @@ from __future__ import annotations
 import copyreg
 import dataclasses
 from typing import Any
+
+import pandas as pd
 
 from didinfer.cells.cells import Cells
 from didinfer.cells.effects import Effect
@@ -17,7 +21,10 @@ from didinfer.data.table import Table
 from didinfer.errors import DiDError
 from didinfer.estimators.estimator import Estimation, Estimator
 from didinfer.estimators.gls import GLS
+from didinfer.inference.method import BUILT_IN, InferenceMethod
+from didinfer.inference.registry import get_method, option_names
 from didinfer.results.did import DiDResults
+from didinfer.storage.plain import from_plain, to_plain
 
 VERSION = 2
 
@@ -26,35 +33,55 @@ def _fields(value: Any) -> dict[str, Any]:
     return {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
 
 
-def plain_state(results: DiDResults) -> dict[str, Any]:
+def _as_frame(table: Table) -> pd.DataFrame:
+    names, columns = zip(*table.named_columns())
+    frame = pd.concat([column.reset_index(drop=True) for column in columns], axis=1)
+    return frame.set_axis(table.index).set_axis(pd.Index(names, tupleize_cols=False), axis=1)
+
+
+def _method_state(method: InferenceMethod | None) -> Any:
+    """Ours by name and options. A user's own is pickled as it is, so its class must be at hand."""
+    if method is None or BUILT_IN.get(method.name) is not type(method):
+        return method
+    return {"name": method.name, "options": {n: getattr(method, n) for n in option_names(method)}}
+
+
+def plain_state(results: DiDResults) -> Any:
     estimation = results._estimation
     cells, sample = estimation.cells, estimation.sample
     index = _fields(cells.index) | {"effects": [_fields(effect) for effect in cells.index.effects]}
-    return {
+    state = {
         "formula": results.formula,
         "dropped": dict(results._dropped),
         "notes": results._notes,
         "warnings": results._warnings,
         "estimator": dataclasses.asdict(estimation.estimator),
         "cells": _fields(cells) | {"index": index},
-        "sample": None if sample is None else _fields(sample) | {"table": sample.table.frame},
+        "sample": None if sample is None else _fields(sample) | {"table": _as_frame(sample.table)},
+        "method": _method_state(results._method),
+        "first_step": estimation.first and estimation.first.solved,
     }
+    return to_plain(state)
 
 
-def restore(version: int, state: dict[str, Any]) -> Any:
+def restore(version: int, state: Any) -> Any:
     """Refit the stored cells. The formula is not evaluated, so its functions are not needed."""
     if version > VERSION:
         raise DiDError(
             f"These results are stored in format {version}. Upgrade didinfer to open them."
         )
+    state = state if version == 1 else from_plain(state)
     options, cells, rows = state["estimator"], state["cells"], state["sample"]
     estimator = Estimator(**options | {"gls": options["gls"] and GLS(**options["gls"])})
     effects = tuple(Effect(**effect) for effect in cells["index"]["effects"])
     index = CellIndex(**cells["index"] | {"effects": effects})
     sample = None if rows is None else Sample(**rows | {"table": Table(rows["table"])})
-    estimation = Estimation(estimator, Cells(**cells | {"index": index}), sample)
+    cells, method = Cells(**cells | {"index": index}), state.get("method")
+    if isinstance(method, dict):
+        method = get_method(BUILT_IN[method["name"]], **method["options"])
+    estimation = Estimation(estimator, cells, sample, state.get("first_step"))
     return DiDResults(
-        estimation, state["formula"], state["dropped"], state["notes"], state["warnings"]
+        estimation, state["formula"], state["dropped"], state["notes"], state["warnings"], method
     )
 
 

@@ -1,0 +1,49 @@
+"""statsmodels' ``cov_type`` and ``cov_kwds``, as a method and its options."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from didinfer.errors import DiDError, unknown
+
+_METHODS = {
+    "nonrobust": "ols",
+    **{f"HC{n}": f"hc{n}" for n in range(4)},
+    "cluster": "cluster",
+    # As linearmodels and pyfixest spell them.
+    **dict.fromkeys(("unadjusted", "iid"), "ols"),
+    **dict.fromkeys(("robust", "hetero"), "hc1"),
+    "clustered": "cluster",
+}
+
+
+def read_cov_type(cov_type: str, cov_kwds: Mapping[str, Any] | None) -> tuple[str, dict[str, Any]]:
+    name = {key.casefold(): ours for key, ours in _METHODS.items()}.get(str(cov_type).casefold())
+    if name is None:
+        if str(cov_type).casefold().startswith(("hac", "nw")):
+            raise DiDError(
+                f"There is no cov_type {cov_type!r}. 'cluster' allows any serial correlation "
+                "within clusters, and two groups in cov_kwds allow common shocks too."
+            )
+        raise unknown("cov_type", cov_type, _METHODS)
+    if not isinstance(cov_kwds, Mapping | None):
+        raise DiDError(f"cov_kwds must be a dict; got a {type(cov_kwds).__name__}.")
+    given = dict(cov_kwds or {})
+    known = ["use_t", *(("groups", "use_correction", "df_correction") if name == "cluster" else ())]
+    for key in given.keys() - known:
+        raise unknown(f"key of cov_kwds for {cov_type!r}:", key, known)
+    for key in ("use_t", "df_correction"):
+        if given.get(key) is not None and not given[key]:
+            raise DiDError(f"{key}=False is not offered: tests use t, on the method's own df.")
+    if name != "cluster":
+        return name, {}
+    groups = given.get("groups")
+    if isinstance(groups, pd.DataFrame):
+        groups = [column for _, column in groups.items()]
+    elif isinstance(groups, np.ndarray) and groups.ndim == 2 and groups.shape[1] <= 3:
+        groups = list(groups.T)
+    return ("cluster" if given.get("use_correction", True) else "cr0"), {"cluster": groups}

@@ -1,0 +1,1 @@
+"""The parts of `DiDResults` that concern the regression's own coefficients."""

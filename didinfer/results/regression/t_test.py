@@ -1,0 +1,100 @@
+"""Tests of linear constraints, one at a time."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from didinfer.arrays import Floats
+from didinfer.inference.reference import Reference
+from didinfer.reporting import numerals
+from didinfer.reporting.summary import Summary, Table
+from didinfer.results.inference import Hypothesis
+from didinfer.results.regression.coefficients import COLUMNS, as_row
+from didinfer.results.shared.context import Context, warning_line
+from didinfer.results.shared.displayed import Displayed
+
+
+@dataclass(frozen=True)
+class Constraint:
+    """``scale`` times what `test` is about equals `value`."""
+
+    label: str
+    method: str
+    test: Reference
+    scale: float
+    value: float
+
+    def row(self, alpha: float) -> Floats:
+        row = np.array(as_row(self.test, alpha, self.value / self.scale), dtype=float)
+        row *= [self.scale, abs(self.scale), 1, np.sign(self.scale), 1, self.scale, self.scale]
+        row[-2:].sort()
+        return row
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class TTest(Displayed):
+    """What `DiDResults.t_test` returns. Its arrays have an entry for each constraint.
+
+    Attributes
+    ----------
+    effect, sd, tvalue : ndarray
+        The last two are NaN where the method has no standard error.
+    pvalue : ndarray
+        Without a dimension for one constraint, as in statsmodels.
+    warnings : tuple of str
+    """
+
+    _constraints: Sequence[Constraint]
+    warnings: tuple[str, ...]
+    _context: Context
+
+    def to_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        Hypothesis(alpha=alpha)
+        rows = self._constraints
+        frame = pd.DataFrame([c.row(alpha) for c in rows], [c.label for c in rows], COLUMNS)
+        return frame.assign(method=[c.method for c in rows])
+
+    @property
+    def effect(self) -> Floats:
+        return np.array(self.to_frame()["estimate"])
+
+    @property
+    def sd(self) -> Floats:
+        return np.array(self.to_frame()["std_error"])
+
+    @property
+    def tvalue(self) -> Floats:
+        return np.array(self.to_frame()["statistic"])
+
+    @property
+    def pvalue(self) -> Floats:
+        return np.array(self.to_frame()["pvalue"]).squeeze()
+
+    def conf_int(self, alpha: float = 0.05) -> Floats:
+        return np.array(self.to_frame(alpha)[["lower", "upper"]])
+
+    def summary(self, *, alpha: float = 0.05, digits: int | None = None) -> Summary:
+        rows = []
+        for row in self.to_frame(alpha).itertuples():
+            decimals = numerals.decimals_for([row.estimate, row.std_error], digits)
+            numbers = (numerals.number(value, decimals) for value in (row.estimate, row.std_error))
+            ends = numerals.pair(row.lower, row.upper, decimals)
+            rows.append([row.Index, row.method, *numbers, numerals.probability(row.pvalue), ends])
+        level = f"{numerals.coverage(alpha)} interval"
+        headers = ["Null", "Method", "Estimate", "Std. error", "p-value", level]
+        notes = [*map(warning_line, self.warnings), *self._context.footer]
+        return Summary("Tests of constraints", [Table(rows, "llrrrr", headers)], notes)
+
+
+def written(row: Floats, value: float, names: Sequence[str]) -> str:
+    """A constraint as text."""
+    terms = [
+        f"{'-' if weight < 0 else '+'} {name if abs(weight) == 1 else f'{abs(weight):g} {name}'}"
+        for weight, name in zip(row, names)
+        if weight
+    ]
+    return f"{' '.join(terms).removeprefix('+ ')} = {value + 0:g}"
