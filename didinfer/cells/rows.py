@@ -101,6 +101,13 @@ def recluster(cells: Cells, sample: Sample, text: str) -> Cells:
     )
 
 
+def is_own_cluster(index: CellIndex, sample: Sample, name: str) -> bool:
+    """Whether the column groups the rows just as the model's clusters do."""
+    rows, parent = member_rows(index, sample)
+    codes, cluster = _complete_labels(sample, name).codes[rows], index.cluster[parent]
+    return constant_within(codes, cluster) and constant_within(cluster, codes)
+
+
 def _complete_labels(sample: Sample, name: str) -> Labels:
     labels = code_labels(sample.column(name))
     if missing := int((labels.codes < 0).sum()):

@@ -8,6 +8,7 @@ import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 
+from didinfer.arrays import Ints
 from didinfer.data.table import Table, to_series
 from didinfer.errors import DiDError
 
@@ -17,6 +18,15 @@ def holds_values(given: Any) -> bool:
     if isinstance(given, (list, tuple)):
         return len(given) > 3 and not isinstance(given[0], (pd.Series, np.ndarray))
     return hasattr(given, "__len__") and not isinstance(given, (str, bytes, dict, set))
+
+
+def on_all_rows(table: Table, rows: Ints | None, given: Any) -> Any:
+    """Values for just the fitted `rows`, which statsmodels asks for, padded to the whole table."""
+    if rows is None or not holds_values(given) or len(given) != len(rows) or np.ndim(given) != 1:
+        return given
+    if isinstance(given, pd.Series) and not given.index.equals(table.index[rows]):
+        return given
+    return pd.Series(given).set_axis(rows).reindex(range(len(table))).set_axis(table.index)
 
 
 def named_column(table: Table, role: str, given: Any) -> tuple[Table, Any]:
@@ -39,15 +49,27 @@ def _same(first: pd.Series, second: pd.Series) -> bool:
     return bool(first.array.equals(second.array))
 
 
+def _by_index(table: Table, given: pd.Series) -> pd.Series | None:
+    """None unless each row has exactly one label in the series."""
+    ours, theirs = table.index, given.index
+    if ours.nlevels != theirs.nlevels:
+        return None
+    if ours.nlevels > 1 and ours.names != theirs.names and any(ours.names) and any(theirs.names):
+        if set(ours.names) != set(theirs.names):
+            return None
+        given = given.reorder_levels(ours.names)
+    if given.index.equals(ours):
+        return given.copy()
+    unique = isinstance(table.frame, pd.DataFrame) and ours.is_unique and given.index.is_unique
+    return given.reindex(ours) if unique and ours.isin(given.index).all() else None
+
+
 def _aligned(table: Table, role: str, given: Any) -> pd.Series:
     if isinstance(given, pd.DataFrame) and given.shape[1] == 1:
         given = given.iloc[:, 0]
     if isinstance(given, pd.Series):
-        if given.index.equals(table.index):
-            return given.copy()
-        unique = isinstance(table.frame, pd.DataFrame) and table.index.is_unique
-        if unique and given.index.is_unique and table.index.isin(given.index).all():
-            return given.reindex(table.index)
+        if (found := _by_index(table, given)) is not None:
+            return found
         raise DiDError(
             f"The index of {role} does not line up with the rows of the data. Take it from the "
             "same frame, or pass .to_numpy() to go by position."

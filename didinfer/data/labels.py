@@ -59,7 +59,7 @@ def code_labels(column: pd.Series) -> Labels:
     else:
         try:
             codes, distinct = pd.factorize(column)
-        except TypeError as error:
+        except (TypeError, NotImplementedError) as error:
             raise DiDError(
                 f"The values of {column.name!r} cannot serve as labels: {error}"
             ) from error

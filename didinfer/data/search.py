@@ -73,7 +73,7 @@ def coarser_column(
     for name, both in columns:
         try:
             codes = pd.factorize(both, use_na_sentinel=False)[0]
-        except TypeError:
+        except (TypeError, NotImplementedError):
             continue
         group, stays = compress(codes[: len(on)])[0], codes[: len(on)] == codes[len(on) :]
         members = np.bincount(group)
@@ -125,7 +125,7 @@ def subgroup_column(
     for name in table.columns:
         try:
             codes = pd.factorize(some[name], use_na_sentinel=False)[0]
-        except (TypeError, DiDError):
+        except (TypeError, NotImplementedError, DiDError):
             continue
         if name not in skipped and constant_within(covered, combine([unit, codes])):
             found.append((codes.max() >= len(rows) // 2, name not in preferred, codes.max(), name))

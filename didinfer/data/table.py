@@ -78,12 +78,7 @@ class Table:
         """Every column but the index's, as pandas holds it."""
         if isinstance(self.frame, pd.DataFrame):
             return [*self.frame.items(), *self.added.items()]
-        frame = nw.from_native(self.frame, eager_only=True)
-        plain = [(name, frame[name]) for name in frame.columns]
-        return [
-            (name, pd.Series(c.to_list(), dtype=object) if c.dtype.is_nested() else to_series(c))
-            for name, c in plain
-        ] + list(self.added.items())
+        return [(name, self[name]) for name in self.columns]
 
     def is_text(self, name: str) -> bool:
         column = self[name]
@@ -120,6 +115,8 @@ def to_series(column: nw.Series[Any], declared: Any = None) -> pd.Series:
     if isinstance(dtype, nw.Enum):
         ordered = pd.CategoricalDtype(list(dtype.categories), ordered=True)
         return pd.Series(column.to_list(), dtype=ordered, name=column.name)
+    if column.dtype.is_nested():
+        return pd.Series(column.to_list(), dtype=object, name=column.name)
     if column.implementation.is_pyarrow():
         return _from_arrow(column.to_native(), column.name)
     if column.dtype in (nw.Int128, nw.UInt128):

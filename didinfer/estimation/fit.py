@@ -37,6 +37,8 @@ class Fit(ABC):
     term = 0
     #: The share of the net treatment's variation that the covariates explain.
     overlap = 0.0
+    #: Whether the kernel's rows are the data's, and not one change for each cluster.
+    has_rows = True
 
     def __init__(self, kernel: Kernel) -> None:
         self.kernel = kernel

@@ -69,6 +69,8 @@ class Average:
 class LinearFit(Fit):
     """`reweigh` gives the same average from another fit of the same data."""
 
+    has_rows = False
+
     def __init__(self, source: Source, average: Average, reweigh: Callable[[Fit], Fit]) -> None:
         self._source, self._average, self._reweigh = source, average, reweigh
         share = average.mass.sum(axis=1)
@@ -130,19 +132,21 @@ class LinearFit(Fit):
         net = net_of_control_effects(cells.index, cells.means[:, -1], cells.treated)
         return frozen(cells.index.panel_mean(net))
 
+    def _contrast(self, row: int, observed: Bools) -> Floats:
+        mass, cluster = self._average.mass, self._clusters[row]
+        whole = np.zeros((len(observed), mass.shape[1]), dtype=bool)
+        whole[:, self._periods] = observed
+        return self._source.contrast(cluster, mass[cluster], whole)[:, self._periods]
+
     @cached_property
     def contrasts(self) -> Contrasts:
-        source, mass = self._source, self._average.mass
-
-        def contrast(row: int, observed: Bools) -> Floats:
-            whole = np.zeros((len(observed), mass.shape[1]), dtype=bool)
-            whole[:, self._periods] = observed
-            cluster = self._clusters[row]
-            return source.contrast(cluster, mass[cluster], whole)[:, self._periods]
-
-        share, comparison = mass.sum(axis=1), self._average.comparison
+        source, share, comparison = (
+            self._source,
+            self._average.mass.sum(axis=1),
+            self._average.comparison,
+        )
         found = _OwnContrasts(
-            self.panel, share[self._clusters], comparison[self._clusters], contrast
+            self.panel, share[self._clusters], comparison[self._clusters], self._contrast
         )
         found.removes_levels_only = source.levels_only
         return found

@@ -6,7 +6,7 @@ import numbers
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -60,8 +60,8 @@ class EventOptions:
     @property
     def label(self) -> str:
         if self.estimator == "imputation":
-            return "event study, imputation"
-        return f"event study, {'not yet' if self.controls == 'not_yet' else 'never'} treated"
+            return "imputation"
+        return "vs not yet treated" if self.controls == "not_yet" else "vs never treated"
 
     @property
     def base_time(self) -> int | None:
@@ -162,6 +162,10 @@ class EventEffects(ABC):
         if self.always.any():
             always = counted(int(self.always.sum()), "cluster")
             self.notes.append(f"Left out as always treated: {always}. {ALWAYS_TREATED}")
+        if not self.untreated[panel.treated].any():
+            raise DiDError(
+                f"anticipation={options.anticipation} leaves the treated no untreated period."
+            )
         self._kept: dict[int, Cohort] = {}
         self._prepare()
         self._estimate()
@@ -181,6 +185,10 @@ class EventEffects(ABC):
     @property
     def levels_only(self) -> bool:
         return len(self.own_basis) == 1
+
+    def overlap(self, mass: Floats) -> float:
+        """The share of an average's variance that comes from the covariates' coefficients."""
+        return 0.0
 
     def _centred(self, start: int) -> Bools:
         """The periods in which the changes are still to be compared with the other clusters'."""
@@ -309,9 +317,15 @@ class EventEffects(ABC):
             (mass * noise).sum(axis=1) + error[:, 0],
             weight[:, 0],
         )
-        return LinearFit(
-            self, average, lambda fit: type(self)(fit, self.options).as_fit(by, position)
-        )
+        fit = LinearFit(self, average, partial(_again, type(self), self.options, by, position))
+        fit.overlap = self.overlap(mass)
+        return fit
+
+
+def _again(
+    kind: type[EventEffects], options: EventOptions, by: str, position: int, fit: Fit
+) -> Fit:
+    return kind(fit, options).as_fit(by, position)
 
 
 def orthonormal_on(columns: list[Floats], weight: Floats) -> tuple[list[Floats], Bools]:

@@ -9,7 +9,7 @@ from didinfer.arrays import Bools, Floats, combine, ratio
 from didinfer.cells.cells import Cells
 from didinfer.cells.rows import subset
 from didinfer.cells.sample import Sample
-from didinfer.errors import DiDError, listing
+from didinfer.errors import DiDError, counted, listing
 from didinfer.estimation.effects.coarsening import Coarsening
 from didinfer.estimation.effects.counterfactual import Predictor
 from didinfer.estimation.least_squares import solve
@@ -44,6 +44,12 @@ class UntreatedFit:
         self.resid = self.resid - net[:, :-1] @ solution.coefficients
         self.covariates = net[:, :-1] @ np.linalg.inv(solution.triangle[:-1, :-1])
 
+    def overlap(self, mass: Floats, weight: Floats) -> float:
+        """The covariates' share in the variance of an average with this `mass` on other cells."""
+        totals, slopes = self.predictor.design.T @ mass, mass @ self.covariates
+        rest = mass @ (mass / weight) + totals @ self.predictor.solve(totals)
+        return float(slopes @ slopes / (slopes @ slopes + rest))
+
 
 class Imputation(EventEffects):
     """A lead leaves its own period out of the cluster's fit, and its cohort out of the comparison.
@@ -62,6 +68,12 @@ class Imputation(EventEffects):
         self._weight = index.weight * (model.predictor.identified & ~self.always[index.cluster])
         self.weight = index.panel_sum(self._weight)
         self.observed, self.comparable = self.weight > 0, self.untreated
+        partly = ~used & (self._weight == 0) & self.observed.take(index.slot)
+        if partly.any():
+            self.notes.append(
+                "Left out of the cells that remain, as the untreated data cannot predict them: "
+                f"{counted(int(index.count[partly].sum()), 'treated row')}."
+            )
         self.values = ratio(index.panel_sum(self._weight * model.resid), self.weight)
         merge = Coarsening.of(index)
         weight = None if index.panel_size is None else merge.weight
@@ -101,11 +113,21 @@ class Imputation(EventEffects):
         stretch = ratio(1.0 * (self.observed & fixed), left * (left > 1e-9))
         return rest * stretch, stretch * np.where(weight > 0, 1, 1 + self.weight * spread)
 
+    def _by_cell(self, mass: Floats) -> Floats:
+        return np.asarray(
+            ratio(mass * ~self.untreated, self.weight).take(self._index.slot) * self._weight
+        )
+
+    def overlap(self, mass: Floats) -> float:
+        if not (self._model.covariates.size and (mass * ~self.untreated).any()):
+            return 0.0
+        return self._model.overlap(self._by_cell(mass), self._index.weight)
+
     def comparison_error(self, targets: Targets) -> tuple[Floats, Floats]:
         """After adoption, the error is that of the untreated cells' coefficients."""
         error, weight = super().comparison_error(targets)
         index, model = self._index, self._model
-        mass = ratio(targets.mass * ~self.untreated, self.weight).ravel()[index.slot] * self._weight
+        mass = self._by_cell(targets.mass)
         cells = np.flatnonzero(mass)
         code = targets.code.ravel()[index.slot[cells]]
         average = sparse.csr_array((mass[cells], (cells, code)), (len(index), len(targets.labels)))

@@ -56,6 +56,7 @@ class SyntheticEstimator:
         self.treated = np.flatnonzero(panel.treated)
         self.starts = adoption[self.treated]
         self.donors = self._donors(fit)
+        self.overlap = 0.0
         self.outcome = self._outcome(fit)
         self._weight = np.ones(len(self.treated))
         if panel.weighted:
@@ -94,7 +95,7 @@ class SyntheticEstimator:
                     [
                         f"Too few controls to play the treated: {len(self.treated)} treated need "
                         f"{len(self.treated) + 2} never-treated clusters with every period, and "
-                        f"there are {len(donors)}. Use event_study() or infer().",
+                        f"there are {len(donors)}. Use event_study(controls='not_yet') or infer().",
                         *self.notes,
                     ]
                 )
@@ -106,7 +107,10 @@ class SyntheticEstimator:
         cells = with_panel_effects(fit.kernel.cells)
         merge, outcome = Coarsening.of(cells.index), cells.means[:, -1]
         if len(cells.names) - 2 > len(cells.design_terms):
-            outcome = UntreatedFit(cells, fit.kernel.sample, cells.means[:, 0] == 0).adjusted
+            on, weight = cells.means[:, 0] != 0, cells.index.weight
+            model = UntreatedFit(cells, fit.kernel.sample, ~on)
+            mass = weight * (on & self.panel.treated[cells.index.cluster])
+            outcome, self.overlap = model.adjusted, model.overlap(mass, weight)
             self.notes.append(
                 "The outcome is net of the covariates, as the untreated cells fit them."
             )

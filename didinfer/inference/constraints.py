@@ -45,7 +45,8 @@ def read_constraints(
 
 
 def _read_matrix(spec: Any, names: Sequence[str]) -> tuple[Floats, Floats]:
-    paired = isinstance(spec, tuple) and len(spec) == 2 and np.ndim(spec[0]) == 2
+    paired = isinstance(spec, tuple) and len(spec) == 2
+    paired = paired and (np.ndim(spec[0]) == 2 or np.ndim(spec[0]) > np.ndim(spec[1]))
     rows = spec[0] if paired else spec
     rows = rows.to_frame().T if isinstance(rows, pd.Series) else rows
     if isinstance(rows, pd.DataFrame) and not isinstance(rows.columns, pd.RangeIndex):
@@ -68,7 +69,8 @@ def _read_text(text: str, names: Sequence[str], dropped: Sequence[str]) -> tuple
         if word not in plain.values():
             raise unknown("term", word, names)
     rows = []
-    for constraint in swapped.split(","):
+    for piece in swapped.split(","):
+        constraint = re.sub(r"^\s*\(([^()]*=[^()]*)\)\s*$", r"\1", piece)
         sides = [
             _linear(ast.parse(side.strip(), mode="eval").body, len(names))
             for side in re.split("==?", constraint)

@@ -113,6 +113,10 @@ class InferenceMethod:
     def covariance(self, fit: Fit) -> Floats | Covariance:
         raise NotImplementedError
 
+    def _term_covariance(self, fit: Fit) -> Covariance:
+        """Only the entry of ``fit.term`` must be right, which may save work."""
+        return covariance_of(self, fit)
+
     def reference(self, fit: Fit) -> Floats | Reference:
         raise NotImplementedError
 
@@ -231,7 +235,7 @@ def build_reference(method: InferenceMethod, fit: Fit) -> Reference:
     if hook is None:
         raise DiDError(f"{method.name!r} must define covariance, reference or pvalue.")
     if hook == "covariance":
-        found, term = covariance_of(method, fit), fit.term
+        found, term = method._term_covariance(fit), fit.term
         df = found.degrees(np.eye(len(fit.names))[[term]])
         variance = fit.variance_or_zero(found.matrix[term, term])
         return StudentT(fit.estimate, variance, df, notes=found.notes)

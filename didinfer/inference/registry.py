@@ -64,6 +64,8 @@ def get_method(
     cls, known = _class_of(method), option_names(method)
     for option in options:
         if option not in known:
+            if option in ("cov_type", "cov_kwds"):
+                raise DiDError(f"Only fit() takes {option}. Call it first, or name a method.")
             if hasattr(cls, option):
                 raise DiDError(
                     f"To make {option!r} an option of {cls.name!r}, annotate it with a type."
@@ -133,6 +135,8 @@ def changed_options(method: Any) -> list[str]:
         if isinstance(value, (str, int, float)):
             if value != field.default:
                 changed.append(f"{field.name}={value}")
+        elif field.name == "cluster" and isinstance(value, tuple):
+            changed.append(f"cluster={' + '.join(value)}")
         elif value is not field.default:
             changed.append(field.name)
     return changed

@@ -61,8 +61,12 @@ def even_sides(fit: Fit) -> bool:
 
 def covariates_overlap(fit: Fit) -> str | None:
     """Contrasts take the covariates' coefficients as known, which fails if they mimic the law."""
-    if (explained := fit.overlap) < 0.2:
-        return _levels_leak(fit)
+    return explained_by_covariates(fit.overlap) or _levels_leak(fit)
+
+
+def explained_by_covariates(explained: float) -> str | None:
+    if explained < 0.2:
+        return None
     return (
         f"Covariates explain {explained:.0%} of the treatment's variation. This method leaves out "
         "the error in their coefficients, and rejects too often. Absorb trends as unit[time], or "

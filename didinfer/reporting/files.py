@@ -8,6 +8,7 @@ import importlib
 import io
 import os
 import re
+import shutil
 import uuid
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -142,6 +143,8 @@ def write_whole(path: Path, data: bytes) -> None:
     draft = path.with_name(f".{uuid.uuid4().hex}.part")
     try:
         draft.write_bytes(data)
+        if path.is_file():
+            shutil.copymode(path, draft)
         os.replace(draft, path)
     except OSError as error:
         raise type(error)(error.errno, error.strerror, str(path)) from None

@@ -265,4 +265,9 @@ def variance_against_size(
     )
     if curve[0][-1] > 20 * curve[0][0]:
         ax.set_xscale("log")
+        low, high = ax.get_xlim()
+        ticks = np.outer(10.0 ** np.arange(-12, 13), [1, 2, 5] if high < 300 * low else [1]).ravel()
+        ticks = ticks[(ticks >= low) & (ticks <= high)]
+        ax.set_xticks(ticks, [f"{tick:,.12g}" for tick in ticks])
+        ax.set_xticks([], minor=True)
     return _legend(ax)

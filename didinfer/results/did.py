@@ -14,9 +14,10 @@ import pandas as pd
 
 from didinfer.arrays import Floats
 from didinfer.cells.design import Design, describe
+from didinfer.cells.rows import is_own_cluster
 from didinfer.cells.sample import require_rows
-from didinfer.data.given import holds_values, named_column
-from didinfer.errors import DiDError, counted, unknown, warn_all
+from didinfer.data.given import holds_values, named_column, on_all_rows
+from didinfer.errors import DiDError, counted, unknown, warn, warn_all
 from didinfer.estimation.fit import Fit
 from didinfer.estimators.estimator import Estimation
 from didinfer.estimators.events import EventOptions, Window
@@ -25,7 +26,13 @@ from didinfer.estimators.synthetic import SyntheticEstimator
 from didinfer.inference.constraints import read_constraints
 from didinfer.inference.cov_types import read_cov_type
 from didinfer.inference.joint import JointTest
-from didinfer.inference.method import InferenceMethod, caveats, gives_covariance, tests_jointly
+from didinfer.inference.method import (
+    InferenceMethod,
+    build_reference,
+    caveats,
+    gives_covariance,
+    tests_jointly,
+)
 from didinfer.inference.picks import Seed, check_reps, integer_seed
 from didinfer.inference.registry import get_method, option_names
 from didinfer.reporting.summary import Summary
@@ -162,19 +169,30 @@ class DiDResults(Familiar, Tabled):
         if not any(map(holds_values, ways)):
             return self._estimation, ways
         sample = require_rows(self._estimation.sample, "Clustering by a Series or an array")
-        table = sample.table
+        index, kept = self._estimation.cells.index, sample
         for position, way in enumerate(ways):
-            table, ways[position] = named_column(table, "groups", way)
-        if table is sample.table:
-            return self._estimation, ways
-        return self._estimation.with_sample(replace(sample, table=table)), ways
+            table, name = named_column(
+                kept.table, "groups", on_all_rows(kept.table, kept.rows, way)
+            )
+            if holds_values(way) and is_own_cluster(index, replace(kept, table=table), name):
+                ways[position] = index.clusters.name
+            else:
+                kept, ways[position] = replace(kept, table=table), name
+        same = kept.table is sample.table
+        return self._estimation if same else self._estimation.with_sample(kept), ways
 
     def remove_data(self) -> DiDResults:
         """These results without the data frame, for sharing. The originals keep it.
 
         They still hold each cell's means of the model's variables, and the clusters' labels.
         """
-        return replace(self, _estimation=self._estimation.with_sample(None))
+        light = replace(self, _estimation=self._estimation.with_sample(None))
+        if self._method is not None:
+            try:
+                build_reference(self._method.delegate(light._fit, 0.05)[0], light._fit)
+            except DiDError as error:
+                warn(f"The default method no longer runs; fit() can choose another. {error}")
+        return light
 
     def _for_term(self, term: str | None) -> Fit:
         fit, first = self._fit, self._estimation.first

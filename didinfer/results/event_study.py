@@ -114,7 +114,14 @@ class EventStudy(Testable):
     @cached_property
     def _design_warnings(self) -> tuple[str, ...]:
         study, bands = self._study, self._bands
-        found = [failures.small_groups(study.fit)]
+        found = []
+        if not bands.own.any():
+            found.append(failures.explained_by_covariates(self._fit.overlap))
+        if failures.small_groups(study.fit):
+            found.append(
+                "The effects compare clusters within small groups, so the intervals, the band and "
+                "the pre-trend test may reject too often. Check against a fit with coarser groups."
+            )
         others = int(np.median(study.compared_with[(study.mass > 0) & (study.time >= 0)]))
         fewest = min(others, bands.n_donors or others)
         needed = _ENOUGH_TO_COMPARE // 2 if bands.own.any() else _ENOUGH_TO_COMPARE

@@ -22,7 +22,7 @@ from didinfer.studies.synthetic_placebos import Placebos
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-NAMES = {"did": "synthetic difference in differences", "control": "synthetic control"}
+NAMES = {"did": "synthetic DiD", "control": "synthetic control"}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -156,9 +156,12 @@ class Synthetic(Displayed):
         rows = [["Gap before the law", fit], ["Donors", largest(self.unit_weights)]]
         if (weights := self.time_weights) is not None:
             rows.append(["Periods", largest(weights)])
-        design = self._context.design
+        design, title = (
+            self._context.design,
+            NAMES[self.kind].replace("DiD", "difference in differences"),
+        )
         return Summary(
-            f"{NAMES[self.kind].capitalize()}: {design.treatment} on {design.outcome}",
+            f"{title.capitalize()}: {design.treatment} on {design.outcome}",
             [self.overall._table(digits, None), Table(rows, "lp")],
             [*self.overall._table_notes, *self._context.footer],
         )

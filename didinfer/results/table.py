@@ -137,12 +137,18 @@ def summary_table(
         key.append("Stars: p at or below 0.1 (*), 0.05 (**) and 0.01 (***).")
     lines = [*footnotes.lines, " ".join([*key, *common])]
     if any(isinstance(model, EventStudy) for model in fits):
-        lines.append("An event study's first rows are its overall effect.")
+        lines.append(
+            "An event study's first rows are its overall effect. By event time, the intervals are "
+            "those of its own summary."
+        )
     if any(context.two_way and context.design.timing == "staggered" for context in contexts):
         lines.append(STAGGERED)
     lines += [notes] if isinstance(notes, str) else map(str, notes)
     return Summary(
-        caption or "", [Table(rows, "l" + "c" * len(fits), headers, breaks)], lines, latex_label
+        str(caption or ""),
+        [Table(rows, "l" + "c" * len(fits), headers, breaks)],
+        lines,
+        latex_label,
     )
 
 

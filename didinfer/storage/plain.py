@@ -61,14 +61,26 @@ def _scalar(value: Any) -> Any:
         return ("period", int(value.ordinal), _frequency(value.freqstr))
     if isinstance(value, pd.Interval):
         return ("interval", _scalar(value.left), _scalar(value.right), value.closed)
+    if isinstance(value, pd.Timedelta):
+        return ("duration", _scalar(value.to_timedelta64()))
     if isinstance(value, datetime.timedelta):
-        return ("duration", _scalar(pd.Timedelta(value).to_timedelta64()))
+        return ("timedelta", value.days, value.seconds, value.microseconds)
+    if isinstance(value, pd.Timestamp) and value.tz is None:
+        return ("Timestamp", _scalar(value.to_datetime64()))
     if isinstance(value, (datetime.date, datetime.time)):
         kinds = (pd.Timestamp, datetime.datetime, datetime.date, datetime.time)
         return (next(k.__name__ for k in kinds if isinstance(value, k)), value.isoformat())
     if isinstance(value, (decimal.Decimal, uuid.UUID)):
         return (type(value).__name__, str(value))
     return ("foreign", value) if isinstance(value, tuple) else value
+
+
+def _zone(zone: datetime.tzinfo) -> Any:
+    """Its name in the tz database, or its fixed offset; None if it has neither."""
+    if name := getattr(zone, "key", None) or getattr(zone, "zone", None):
+        return name
+    offset = zone.utcoffset(None)
+    return None if offset is None else ("offset", _scalar(offset))
 
 
 def _column(values: pd.Series | pd.Index) -> Any:
@@ -82,8 +94,8 @@ def _column(values: pd.Series | pd.Index) -> Any:
             to_plain(dtype.categories),
             bool(dtype.ordered),
         )
-    if isinstance(dtype, pd.DatetimeTZDtype) and re.fullmatch(r"[\w/+:-]+", str(dtype.tz)):
-        return ("zoned", to_plain(np.asarray(array.tz_convert(None))), str(dtype.tz))
+    if isinstance(dtype, pd.DatetimeTZDtype) and (zone := _zone(dtype.tz)) is not None:
+        return ("zoned", to_plain(np.asarray(array.tz_convert(None))), zone)
     if isinstance(dtype, pd.PeriodDtype):
         return ("periods", to_plain(array.asi8), _frequency(array.freqstr))
     if dtype.kind in "biuf" and hasattr(dtype, "numpy_dtype"):
@@ -130,6 +142,8 @@ _READERS: dict[str, Callable[..., Any]] = {
     "period": lambda ordinal, frequency: pd.Period(ordinal=ordinal, freq=frequency),
     "interval": pd.Interval,
     "duration": pd.Timedelta,
+    "timedelta": datetime.timedelta,
+    "offset": datetime.timezone,
     "Timestamp": pd.Timestamp,
     "datetime": datetime.datetime.fromisoformat,
     "date": datetime.date.fromisoformat,

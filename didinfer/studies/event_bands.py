@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from didinfer import limits
-from didinfer.arrays import Bools, Floats, Ints, gram_root, ratio
+from didinfer.arrays import Bools, Floats, Ints, gram_root, group_sum, ratio
 from didinfer.errors import DiDError
 from didinfer.estimators.events import Cohort, EventEffects, Targets
 from didinfer.inference.draws import Draws, largest, rank_needed, rank_pvalue
@@ -94,30 +94,54 @@ class Bands:
         mass = targets.mass * ~self.own[targets.code]
         affected = (study.mass * ~study.untreated).any(axis=1)
         pool, values = ~affected & ~study.always, study.values
-        borrowed = pool.sum() < _ENOUGH_DONORS and affected.sum() >= 10
+        borrowed = pool.sum() < (_ENOUGH_DONORS if affected.sum() >= 10 else 2)
         if borrowed:
             self.notes.append("The treated clusters lend their paths too, net of the mean effects.")
             pool, values = ~study.always, values - study.profile * ~study.untreated
         # Treated cells without an estimate still hold their effect.
-        clean = study.untreated | (study.mass > 0)
+        by_groups = self._group_factor()
+        clean = (study.untreated | (study.mass > 0)) & (by_groups > 0)
         rng = np.random.default_rng([self._seed, 1])
         for cohort in study.cohorts(mass):
             gap = study.changes(cohort.start, values)[0] - cohort.centre if borrowed else cohort.gap
             periods = mass[cohort.members].any(axis=0)
             seen = clean & (cohort.length > 0) & periods
-            donors = pool & (2 * seen.sum(axis=1) >= periods.sum())
-            donors[cohort.members] = False
-            if (seen[donors].sum(axis=0)[periods] < 2).any():
-                raise DiDError(
-                    "Fewer than two untreated clusters have the periods to stand in for "
-                    f"{study.fit.panel.clusters[cohort.members[0]]}. Narrow the window."
-                )
-            unit = ratio(_unshrunk(gap, cohort.share) * seen, np.sqrt(cohort.length))
+            donors = self._donors(cohort, seen & pool[:, None], periods)
+            unit = ratio(_unshrunk(gap, cohort.share) * seen, np.sqrt(cohort.length * by_groups))
             h = self._scale(cohort, unit, seen, donors)
-            xi = self._filled((unit / h)[donors], seen[donors] | ~periods, rng)
+            xi = self._filled((unit / h)[donors], seen[donors], periods, rng)
             for member in cohort.members[mass[cohort.members].any(axis=1)]:
-                scale = h[member] * np.sqrt(cohort.length[member])
+                scale = h[member] * np.sqrt(cohort.length[member] * by_groups[member])
                 yield targets.gather(cohort, xi, mass[member] * scale)
+
+    def _donors(self, cohort: Cohort, seen: Bools, periods: Bools) -> Bools:
+        """The other clusters that have half of the periods; failing those, any of them."""
+        count = seen.sum(axis=1)
+        count[cohort.members] = 0
+        for donors in (2 * count >= periods.sum(), count > 0):
+            if (seen[donors].sum(axis=0) >= 2).any():
+                return np.asarray(donors)
+        raise DiDError(
+            "Fewer than two other clusters have the periods to stand in for "
+            f"{self._study.fit.panel.clusters[cohort.members[0]]}, so its effects have no "
+            "variance. Drop that cluster, or use infer()."
+        )
+
+    def _group_factor(self) -> Floats:
+        """How effects such as ``region^year`` change each cell's variance, beside period effects.
+
+        They take from the cells that they are fitted on, and add their own error to the others.
+        """
+        study, panel = self._study, self._study.fit.panel
+        if panel.n_groups == 1:
+            return np.ones((len(study.weight), 1))
+        weight, factors = study.weight * study.comparable, []
+        finest = max(panel.groups, key=lambda group: group.levels).codes
+        for codes in (finest, 0 * finest):
+            share = ratio(weight, group_sum(codes, weight, codes.max() + 1)[codes])
+            added = group_sum(codes, share**2, codes.max() + 1)[codes]
+            factors.append(1 - 2 * share + added)
+        return ratio(factors[0] * (factors[0] > 1e-9), factors[1])
 
     def _scale(self, cohort: Cohort, unit: Floats, seen: Bools, donors: Bools) -> Floats:
         """``h`` by cluster and period."""
@@ -138,10 +162,12 @@ class Bands:
         lead = np.arange(unit.shape[1]) < cohort.start - self._study.options.anticipation
         return np.sqrt(np.where(lead, before.T, after.T))
 
-    def _filled(self, xi: Floats, seen: Bools, rng: np.random.Generator) -> Floats:
-        for period in np.flatnonzero(~seen.all(axis=0)):
-            known = seen[:, period]
-            xi[~known, period] = rng.choice(xi[known, period], (~known).sum())
+    def _filled(self, xi: Floats, seen: Bools, periods: Bools, rng: np.random.Generator) -> Floats:
+        """A period that under two donors have takes the nearest one's values."""
+        enough = np.flatnonzero(seen.sum(axis=0) >= 2)
+        for period in np.flatnonzero(periods & ~seen.all(axis=0)):
+            source, lacking = enough[np.abs(enough - period).argmin()], ~seen[:, period]
+            xi[lacking, period] = rng.choice(xi[seen[:, source], source], lacking.sum())
             self.notes.append("Some donors lack periods, and take another donor's value there.")
         return xi
 

@@ -12,6 +12,7 @@ from didinfer.errors import DiDError, check_share
 from didinfer.estimators.synthetic import SyntheticEstimator, overall
 from didinfer.inference.draws import Draws
 from didinfer.inference.picks import ControlsNeeded, DistinctPicks, check_reps
+from didinfer.methods import failures
 from didinfer.methods.volatility import pooling_for
 
 _SHOWN = 100
@@ -62,7 +63,7 @@ def run_placebos(
         notes = [
             f"{len(chosen):,} placebo fits. Most fit the pre period exactly, so none is scaled."
         ]
-    warnings = []
+    warnings = list(filter(None, [failures.explained_by_covariates(estimator.overlap)]))
     if count > 1 and len(donors) < 10:
         warnings.append(
             f"Only {len(donors)} controls play the treated, so the test may reject too often."

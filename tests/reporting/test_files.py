@@ -37,7 +37,7 @@ def test_tests_studies_and_synthetic_fits_are_columns():
     assert [cell[:5] for cell in frame.loc["p-value"]] == [f"{test.pvalue:.3f}" for test in tests]
     assert frame.loc["method"].tolist() == [test.method for test in tests]
     assert frame.loc["Event time 1"].tolist() == ["", f"{study.params[1]:.4f}", "", ""]
-    assert frame.loc["Estimator"].iloc[[1, 3]].tolist() == ["event study, imputation"] * 2
+    assert frame.loc["Estimator"].iloc[[1, 3]].tolist() == ["imputation"] * 2
     assert all(text in flat(table) for text in ("Few treated clusters", "an effect of 1 against"))
 
 

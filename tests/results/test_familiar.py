@@ -1,5 +1,7 @@
 """Results behave as statsmodels' do."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -181,3 +183,42 @@ def test_two_way_clustering_warns_as_one_way_does():
         fit(ONE).infer("cluster", cluster=["unit", "year"])
     assert not fit(MANY).infer("cluster", cluster="unit + year").warnings
     assert "ignores correlation" in fit(MANY).infer("cr1", cluster=["person", "year"]).warnings[0]
+
+
+def test_a_series_is_aligned_by_the_names_of_its_levels():
+    frame = make(units=6, years=6)
+    data = frame.set_index(["unit", "t"])
+    swapped = frame.set_index(["t", "unit"]).w.sort_index()
+    assert_allclose(fit(data, weights=swapped).params, fit(frame, weights="w").params)
+    for other in (frame.w, swapped.rename_axis(["a", "b"])):
+        with pytest.raises(DiDError, match="does not line up"):
+            fit(data, weights=other)
+
+
+def test_groups_may_cover_only_the_fitted_rows():
+    frame = MANY.assign(y=MANY.y.where(MANY.index % 9 > 0), pair=MANY.unit // 2)
+    results = fit(frame)
+    for groups in (frame.dropna().pair, frame.dropna().pair.to_numpy()):
+        found = results.fit(cov_type="cluster", cov_kwds={"groups": groups})
+        assert found.bse["d"] == pytest.approx(results.infer("cluster", cluster="pair").std_error)
+
+
+def test_groups_that_are_the_models_own_need_no_rows():
+    results = fit(MANY).fit(cov_type="cluster", cov_kwds={"groups": -MANY.unit.to_numpy()})
+    assert_allclose(results.remove_data().bse, results.bse)
+    two_way = results.fit(cluster=["unit", "year"])
+    assert "cluster=unit + year" in flat(summary_table(two_way))
+    with pytest.warns(DiDWarning, match="no longer runs"):
+        two_way.remove_data()
+
+
+def test_constraints_in_statsmodels_other_forms():
+    results = fit(MANY)
+    assert results.t_test(([1, 0, 0], 1)).pvalue == results.t_test("d = 1").pvalue
+    assert results.f_test("(d = 0), (x = 1)").pvalue == results.f_test("d = 0, x = 1").pvalue
+
+
+def test_an_unused_nested_column_does_no_harm():
+    nested = pl.from_pandas(MANY).with_columns(a=pl.struct("x", "z"), b=pl.concat_list("x", "z"))
+    for data in (nested, nested.to_arrow(), nested.to_pandas(use_pyarrow_extension_array=True)):
+        assert_allclose(pickle.loads(pickle.dumps(fit(data))).params, fit(MANY).params)

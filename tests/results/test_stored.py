@@ -1,6 +1,7 @@
 """Results are immutable, and stored ones open again."""
 
 import dataclasses
+import datetime as dt
 import gzip
 import io
 import pickle
@@ -99,6 +100,10 @@ def test_a_pickle_names_no_library(library):
         pd.Series(pd.PeriodIndex(["2020Q1", None], freq="Q")),
         pd.Series(pd.arrays.SparseArray([1.0, np.nan])),
         pd.Series([1j, np.nan]),
+        pd.Series(
+            [dt.datetime(2020, 7, 1, tzinfo=dt.timezone(dt.timedelta(hours=-7), "PDT")), None]
+        ),
+        pd.Series([dt.timedelta.max, None], dtype=object),
     ],
     ids=lambda column: str(column.dtype),
 )

@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pandas as pd
 import pyfixest
@@ -8,7 +10,7 @@ from formulaic import model_matrix
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from panels import fit, flat, make, numbers
+from panels import fit, flat, make, numbers, states
 
 from benchmarks.evidence import studies
 from didinfer import DiD, DiDError, DiDWarning, InferenceMethod
@@ -309,3 +311,52 @@ def test_the_summary_gives_the_negative_weight():
     text = flat(fit(frame, PLAIN).summary())
     assert f"negative weight in the coefficient, {-net[net < 0].sum() / net.sum():.1%}" in text
     assert "Use event_study()" in text
+
+
+def test_a_trend_typed_as_a_covariate_draws_a_warning():
+    frame = states(30, 14)
+    results = fit(frame, "y ~ d + treated:year | state + year")
+    for found in (results.event_study(estimator="imputation"), results.synthetic()):
+        assert "Absorb trends" in found.warnings[0]
+    plain = fit(frame, "y ~ d + x | state + year")
+    for found in (plain.event_study(estimator="imputation"), plain.synthetic()):
+        assert "Absorb trends" not in " ".join(found.warnings)
+
+
+def test_the_pretrend_test_holds_within_small_regions():
+    pvalues = [
+        fit(f.assign(region=f.state % 10), "y ~ d | state + region^year")
+        .event_study()
+        .pretrend.pvalue
+        for f in (states(40, 14, seed=seed) for seed in range(100))
+    ]
+    assert np.mean(np.array(pvalues) <= 0.05) < 0.05 + 3 * np.sqrt(0.05 * 0.95 / 100)
+
+
+@pytest.mark.parametrize("options", ESTIMATORS[1:])
+@pytest.mark.parametrize("starts", [(2, 3, 4, 5, 2, 3, 4, 5), (2, 3, 4, 5, 3, 9)])
+def test_small_panels_where_nearly_all_adopt_get_an_answer_and_a_warning(options, starts):
+    study = fit(make(starts, units=len(starts), years=7), PLAIN).event_study(**options)
+    assert "Few untreated clusters" in study.warnings[0]
+    assert np.isfinite([*study.by_cohort().lower, *study.by_period().lower]).all()
+
+
+def test_imputation_counts_treated_rows_that_have_no_pre_period():
+    frame = states(30, 8, treated=12, k=range(4)).query("k == 0 or post == 1")
+    study = fit(frame, "y ~ d | county + year", cluster="state").event_study(estimator="imputation")
+    assert f"{12 * 3 * 4} treated rows" in " ".join(study.notes)
+
+
+def test_methods_that_count_rows_say_that_a_study_has_none():
+    study = fit(states(treated=20), "y ~ d | state + year").event_study()
+    assert all("counts rows" in study.infer(name).warnings[0] for name in ("ols", "hc0", "cr1s"))
+    with pytest.raises(DiDError, match="'year' must have one value for each cluster"):
+        study.infer("cluster", cluster="year")
+
+
+@pytest.mark.parametrize("options", ESTIMATORS)
+def test_a_study_passes_between_processes(options):
+    study = fit(make((3, 4), units=25)).event_study(**options)
+    copy = pickle.loads(pickle.dumps(study))
+    assert copy.by_cohort().equals(study.by_cohort())
+    assert str(copy) == str(study)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -61,10 +62,17 @@ class Predictor:
         own = sorted((e for e in effects if e not in shared), key=lambda e: -e.n_columns)
         self.design, self.weight = effect_matrix([*own, *shared], index.weight), index.weight * used
         self._gram = sparse.csc_array(self.design.T @ self.design.multiply(self.weight[:, None]))
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The factorisation cannot be pickled, and is made again when it is needed."""
+        return {name: value for name, value in vars(self).items() if name != "_factor"}
+
+    @cached_property
+    def _factor(self) -> Any:
         # A faint ridge settles what the cells leave open; refinement removes its trace elsewhere.
         size = self._gram.shape[0]
         ridge = sparse.csc_array((np.full(size, 1e-9), (np.arange(size),) * 2))
-        self._factor = splu(sparse.csc_matrix(self._gram + ridge), "NATURAL", diag_pivot_thresh=0)
+        return splu(sparse.csc_matrix(self._gram + ridge), "NATURAL", diag_pivot_thresh=0)
 
     def solve(self, totals: Floats) -> Floats:
         """The coefficients whose normal equations have this right-hand side."""

@@ -190,7 +190,7 @@ class TableLayout(SharedLevels):
         table, lengths, k = self._table, self._lengths, white.shape[1]
         stack, starts = table.tables(white), np.cumsum(lengths) - lengths
         scale, width = 1 / np.sqrt(table.column_mass), len(table.column_mass)
-        for clusters in _similar_clusters(lengths, lambda rows: 16 * k * (rows * width + k)):
+        for clusters in _similar_clusters(lengths, lambda rows: 8 * k * (rows * width + k)):
             places, real = _padded(starts[clusters], lengths[clusters])
             rows = self._order[places]
             block, root = stack.take(rows, axis=1), table.root_weight.take(rows, axis=0)

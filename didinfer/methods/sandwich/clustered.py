@@ -26,6 +26,15 @@ from didinfer.methods.sandwich.algebra.leverage import adjust
 UNDERSTATES = "the standard error is too small, and the test rejects too often."
 
 
+def counts_rows(fit: Fit) -> str | None:
+    if fit.has_rows:
+        return None
+    return (
+        "This method counts rows, and here each cluster gives one change, so it does not mean what "
+        "it does on a regression. Use 'cluster' or 'cr2'."
+    )
+
+
 def residual_df(kernel: Kernel) -> int:
     if kernel.df_resid < 1:
         raise DiDError("No degrees of freedom are left: the model has as many terms as rows.")
@@ -120,6 +129,8 @@ def _clustered_by(fit: Fit, way: str) -> Kernel:
     if way == fit.kernel.cells.index.clusters.name:
         return fit.kernel
     fit.require_least_squares("Overriding the cluster")
+    if not fit.has_rows:
+        fit.cluster_data(way.split("^"))  # Refuses a grouping that divides a cluster.
     cells = recluster(fit.kernel.cells, require_rows(fit.kernel.sample, "cluster="), way)
     return least_squares(cells, Metric(cells.index), fit.kernel.sample)
 
@@ -146,6 +157,9 @@ class CR1S(Clustered):
 
     def factor(self, kernel: Kernel, unnested_terms: int) -> float:
         return kernel.n_clusters / (kernel.n_clusters - 1) * (kernel.nobs - 1) / residual_df(kernel)
+
+    def caveat(self, fit: Fit) -> str | None:
+        return super().caveat(fit) or counts_rows(fit)
 
 
 class Cluster(Clustered):
@@ -179,7 +193,7 @@ class CR3(Clustered):
     def by_cluster(self, kernel: Kernel) -> Covariance:
         m, k = kernel.n_clusters, len(kernel.names)
         changes, lost = np.zeros((m, k)), np.zeros((m, k, k))
-        for adjusted in adjust(kernel, 1.0):
+        for adjusted in adjust(kernel, 1.0, np.eye(k)):
             clusters = adjusted.products.clusters
             changes[clusters], lost[clusters] = (
                 adjusted.scores @ kernel.to_coefficients.T,

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -67,6 +67,13 @@ class CR2(Clustered):
             return super().consequence(fit)
         return "the standard error rests on very few residuals, so the test is erratic and weak."
 
+    def _term_covariance(self, fit: Fit) -> Covariance:
+        plain = type(self) is CR2 and self.cluster is None and self.working_model is None
+        if not (plain and _is_unweighted(fit.kernel)):
+            return super()._term_covariance(fit)
+        row = fit.kernel.to_coefficients[[fit.term]]
+        return _unweighted_cr2(fit.kernel, row / np.linalg.norm(row))
+
     def by_cluster(self, kernel: Kernel) -> Covariance:
         least, notes = kernel.metric.kind == "wls", []
         fitted = self.working_model == "inverse_weights" or (
@@ -81,26 +88,34 @@ class CR2(Clustered):
             notes.append(
                 f"Working model: {'inverse weights' if least else 'the fitted covariance'}."
             )
-        if least and kernel.cells.index.weight_unit is None and not correlation:
-            scores, moments = _unweighted_cr2(kernel)
-        else:
-            if kernel.cells.deviation_sums and (fitted or not least):
-                kernel = _on_rows(kernel)
-            scores, moments = general_cr2(kernel, fitted, correlation)
+        if _is_unweighted(kernel) and not correlation:
+            return replace(_unweighted_cr2(kernel, np.eye(len(kernel.names))), notes=notes)
+        if kernel.cells.deviation_sums and (fitted or not least):
+            kernel = _on_rows(kernel)
+        scores, moments = general_cr2(kernel, fitted, correlation)
         scores = scores @ kernel.to_coefficients.T
         return Covariance(scores.T @ scores, moments, hotelling=True, notes=notes)
 
 
-def _unweighted_cr2(kernel: Kernel) -> tuple[Floats, Moments]:
-    m, k = kernel.n_clusters, len(kernel.names)
-    scores, own, factors = np.zeros((m, k)), np.zeros((m, k, k)), []
-    for adjusted in adjust(kernel, 0.5):
+def _unweighted_cr2(kernel: Kernel, directions: Floats) -> Covariance:
+    """Right for any combination of coefficients in the span of the rows of `directions`."""
+    m, q = kernel.n_clusters, len(directions)
+    scores, own, factors = np.zeros((m, q)), np.zeros((m, q, q)), []
+    for adjusted in adjust(kernel, 0.5, directions):
         clusters = adjusted.products.clusters
         scores[clusters] = adjusted.scores
         own[clusters] = adjusted.coefficients @ transposed(adjusted.left)
         factors.append((clusters, adjusted.products.columns, transposed(adjusted.left)))
-    inverse = design_inverse(kernel, kernel.metric.shared)
-    return scores, Moments(own, factors, -inverse, kernel.to_coefficients)
+    inverse, back = (
+        design_inverse(kernel, kernel.metric.shared),
+        kernel.to_coefficients @ directions.T,
+    )
+    scores = scores @ back.T
+    return Covariance(scores.T @ scores, Moments(own, factors, -inverse, back), hotelling=True)
+
+
+def _is_unweighted(kernel: Kernel) -> bool:
+    return kernel.metric.kind == "wls" and kernel.cells.index.weight_unit is None
 
 
 def _on_rows(kernel: Kernel) -> Kernel:

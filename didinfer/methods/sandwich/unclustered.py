@@ -12,14 +12,14 @@ from didinfer.cells.sample import require_rows
 from didinfer.estimation.fit import Fit
 from didinfer.inference.method import Covariance, InferenceMethod
 from didinfer.methods import failures
-from didinfer.methods.sandwich.clustered import UNDERSTATES, residual_df
+from didinfer.methods.sandwich.clustered import UNDERSTATES, counts_rows, residual_df
 
 
 def _rows_within_clusters(fit: Fit) -> str | None:
     """Taking rows as independent is safe only when each cluster is one difference."""
     index = fit.kernel.cells.index
     if index.cluster_sum(index.count).max() <= (2 if index.nested else 1):
-        return None
+        return counts_rows(fit)
     return (
         "Correlation within clusters is ignored, so the test rejects far too often when errors "
         "persist over time. Use 'cr2', 'ct' or 'fp'."

@@ -17,7 +17,7 @@ from didinfer.estimation.kernel import Kernel
 from didinfer.estimation.products import Products, cluster_products, design_inverse
 
 NULL_EIGENVALUE = 1e-10
-_PRECISION = 1e-10
+_PRECISION = 1e-9
 
 
 def _series(
@@ -62,10 +62,10 @@ def inverse_root(shortfall: Floats, vectors: Floats) -> Floats:
 
 @dataclass(frozen=True)
 class Adjusted:
-    """``X_i' (I - H_ii)^(+power) = coefficients U_i'`` for a batch; ``X`` is the regressors.
+    """``X_i' (I - H_ii)^(+power) = coefficients U_i'`` for a batch.
 
-    `left` is that times ``W U_i``. `lost` is what the pseudo-inverse leaves out: directions that no
-    other cluster identifies.
+    ``X`` is the regressors, along some directions. `left` is that times ``W U_i``. `lost` is what
+    the pseudo-inverse leaves out: directions that no other cluster identifies.
     """
 
     products: Products
@@ -78,45 +78,45 @@ class Adjusted:
         return np.einsum("bkp,bp->bk", self.coefficients, self.products.cross[:, -1])
 
 
-def adjust(kernel: Kernel, power: float) -> Iterator[Adjusted]:
+def adjust(kernel: Kernel, power: float, directions: Floats) -> Iterator[Adjusted]:
+    """`directions` has orthonormal rows."""
     k, inverse = len(kernel.names), design_inverse(kernel, kernel.metric.shared)
     limits.check_limit(
         "Clusters times regressors squared",
-        kernel.n_clusters * k**2,
+        kernel.n_clusters * k * len(directions),
         limits.ENTRIES // 4,
         limits.ABSORB,
     )
     for products in cluster_products(kernel):
-        yield _adjusted(products, inverse, power)
+        yield _adjusted(products, inverse, power, directions)
 
 
-def _adjusted(products: Products, inverse: Floats, power: float) -> Adjusted:
+def _adjusted(products: Products, inverse: Floats, power: float, directions: Floats) -> Adjusted:
     """With ``G = U_i' W U_i`` and ``M = L L'``: a series in ``G M``, or ``L' G L`` decomposed."""
     top, local = products.cross[:, :-1], take_blocks(inverse, products.columns)
     count, k, side = top.shape
 
     def step(rows: Floats) -> Floats:
-        product = top if rows is start else products.gram_times(rows)
+        product = opening if rows is start else products.gram_times(rows)
         np.add(left, product, out=left)
         if len(local) > 1:
             return product @ local
         return (product.reshape(-1, side) @ local[0]).reshape(product.shape)
 
-    start, lost = np.tile(np.eye(k, side), (count, 1, 1)), np.zeros((count, k, k))
-    left = np.zeros(top.shape)
-    heavy = np.einsum("bii->b", top[:, :, :k]) > 0.25
-    if heavy.any():
-        start[heavy], top = 0, top * ~heavy[:, None, None]
+    first = directions @ np.eye(k, side)
+    heavy, lost = np.einsum("bii->b", top[:, :, :k]) > 0.25, np.zeros((count, k, len(first)))
+    start, left = first * ~heavy[:, None, None], np.zeros((count, *first.shape))
+    opening = start[:, :, :k] @ top
     found, unfinished = _series(step, start, power, 30)
     remaining = np.flatnonzero(heavy | unfinished)
     at_once = max(1, limits.BATCH_ENTRIES // side**2)
-    for first in range(0, len(remaining), at_once):
+    for at in range(0, len(remaining), at_once):
         _check_side(side)
-        which = remaining[first : first + at_once]
+        which = remaining[at : at + at_once]
         own = which if len(local) > 1 else slice(None)
         idle = (products.columns[own] == len(inverse) - 1)[:, None]
         root = np.linalg.cholesky(local[own] + np.eye(side) * idle) * ~idle
-        vectors = np.broadcast_to(np.eye(side, k), (len(which), side, k))
+        vectors = np.broadcast_to(first.T, (len(which), *first.T.shape))
         gram = products.gram(which)
         exact, null = _decomposed(transposed(root) @ gram @ root, vectors, power)
         found[which], lost[which] = transposed(root @ exact), null[:, :k]
