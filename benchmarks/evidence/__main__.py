@@ -17,7 +17,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(PARTS))
     parser.add_argument("--reps", type=int, default=1500)
-    parser.add_argument("--seed", type=int, default=2026)
+    parser.add_argument("--seed", type=int, default=1221)
     parser.add_argument("--jobs", type=int, default=-1)
     parser.add_argument("--save", type=Path, help="a folder for each part's full results, as CSV")
     parser.add_argument("--write", action="store_true", help="update docs/evidence.md")

@@ -65,18 +65,14 @@ def run(treated: int, never: int, noise: str, reps: int, seed: list[int]) -> lis
 
 
 def tables(runs: pd.DataFrame) -> dict[str, str]:
-    cells = runs.groupby(["treated", "never", "noise", "estimator"]).mean()
-    rows = [
-        [
-            treated,
-            never,
-            f"{part['overall'].min():.1%}",
-            f"{part['band'].min():.1%}",
-            f"{part['pretrend'].max():.1%}",
-            f"{part['overall'].mean():.1%}, {part['band'].mean():.1%}, "
-            f"{part['pretrend'].mean():.1%}",
+    rows = []
+    for (treated, never), part in runs.groupby(["treated", "never"]):
+        cells = part.groupby(["noise", "estimator"]).mean()
+        noisy = cells.index.get_level_values("noise") == "noisy treated"
+        worst = [
+            f"{k.overall.min():.1f}, {k.band.min():.1f}, {k.pretrend.max():.1f}" if len(k) else ""
+            for k in (100 * cells[~noisy], 100 * cells[noisy])
         ]
-        for (treated, never), part in cells.groupby(["treated", "never"])
-    ]
-    headers = ["Treated", "Never treated", "Overall", "Band", "Pre-trend", "The same, on average"]
+        rows.append([treated, never, *worst, f"{part.warns.mean():.0%}"])
+    headers = ["Treated", "Never treated", "Alike, or weighted", "Twice as volatile", "Warns"]
     return {"studies": markdown(rows, headers)}
