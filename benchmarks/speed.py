@@ -38,24 +38,19 @@ cat(took[["elapsed"]], format(c(found$CI_L, found$CI_U), digits = 12))
 
 def timed(call: Callable[[], Any], runs: int) -> tuple[float, Any]:
     """The median time after a warm-up, and the call's result."""
-    result, times = call(), []
+    result = call()
+    return in_turn([call], runs)[0], result
+
+
+def in_turn(calls: list[Callable[[], Any]], runs: int) -> list[float]:
+    """Each call's median time. They take turns, so that a busy moment slows them all."""
+    times: list[list[float]] = [[] for _ in calls]
     for _ in range(runs):
-        start = time.perf_counter()
-        result = call()
-        times.append(time.perf_counter() - start)
-    return statistics.median(times), result
-
-
-def in_turn(job: jobs.Job) -> tuple[float, float]:
-    """Our time and the peer's. They take turns, so that a busy moment slows both."""
-    job.check(job.ours(), job.peer())
-    times: list[list[float]] = [[], []]
-    for _ in range(job.runs):
-        for found, call in zip(times, (job.ours, job.peer)):
+        for found, call in zip(times, calls):
             start = time.perf_counter()
             call()
             found.append(time.perf_counter() - start)
-    return statistics.median(times[0]), statistics.median(times[1])
+    return [statistics.median(found) for found in times]
 
 
 def peak_memory(call: Callable[[], Any]) -> float:
@@ -79,7 +74,8 @@ def against_peers(scale: float, only: str) -> list[list[str]]:
     rows = []
     for job in jobs.all_jobs(scale):
         if only in job.name:
-            ours, peer = in_turn(job)
+            job.check(job.ours(), job.peer())
+            ours, peer = in_turn([job.ours, job.peer], job.runs)
             ratio = peer / job.peer_share / ours
             times = seconds(ours), job.peer_name, seconds(peer / job.peer_share)
             rows.append(
@@ -157,9 +153,8 @@ def scaling(scale: float) -> list[list[str]]:
     table = []
     for name, full, make in cases:
         size = int(full * scale)
-        (t1, m1), (t10, m10) = (
-            (timed(call, 3)[0], peak_memory(call)) for call in map(make, (size, 10 * size))
-        )
+        calls = [make(size), make(10 * size)]
+        (m1, m10), (t1, t10) = map(peak_memory, calls), in_turn(calls, 7)
         table.append(
             [
                 name,

@@ -75,6 +75,8 @@ def representatives(codes: Ints) -> Ints:
 
 def constant_within(values: NDArray[Any], codes: Ints) -> bool:
     """Whether items that share a code always share a value."""
+    if values is codes or not values.size:
+        return True
     by_code = np.empty((int(codes.max()) + 1, *values.shape[1:]), dtype=values.dtype)
     # Most answers are no, and a few items often show it.
     probes = [slice(256), slice(None, None, len(codes) // 256)] if len(codes) > 4096 else []

@@ -160,6 +160,10 @@ class CellIndex:
         """Whether each cell has a place of its own in the panel, and they come in its order."""
         return is_rising(self.slot)
 
+    def fixed_in_slots(self, values: Floats) -> bool:
+        """Whether cells that share a place in the panel share a value."""
+        return self.one_cell_a_slot or constant_within(values, self.slot)
+
     @property
     def _fills_panel(self) -> bool:
         return len(self) == self.shape[0] * self.shape[1] and self.one_cell_a_slot

@@ -40,7 +40,7 @@ class RegressionContrasts(Contrasts):
         # Whether the panel holds all that the clusters' own effects do.
         plain = all(
             (effect.levels == index.n_clusters or index.part is not None)
-            and all(constant_within(v, index.slot) for v in (effect.codes, effect.slopes))
+            and all(index.fixed_in_slots(v) for v in (effect.codes, effect.slopes))
             for effect in self._own
         )
         treated = np.flatnonzero(panel.treated)
@@ -88,7 +88,7 @@ class RegressionContrasts(Contrasts):
     def _trends(self) -> list[Floats]:
         index = self._cells.index
         slopes = (slope for effect in index.nested for slope in effect.slopes.T)
-        return [index.panel_mean(slope) for slope in slopes if constant_within(slope, index.slot)]
+        return [index.panel_mean(slope) for slope in slopes if index.fixed_in_slots(slope)]
 
     def _net_paths(self, clusters: Ints, observed: Bools) -> tuple[Floats, Floats, Floats]:
         """On the given periods: each cluster's unit contrast, its ``dd``, and ``sum w dd^2``."""
@@ -120,8 +120,8 @@ class RegressionContrasts(Contrasts):
         cell, effects = cell_at[clusters[row], column], []
         assert index.part is not None
         for effect in self._own:
-            if constant_within(effect.codes, index.slot):
-                steady = [constant_within(slope, index.slot) for slope in effect.slopes.T]
+            if index.fixed_in_slots(effect.codes):
+                steady = [index.fixed_in_slots(slope) for slope in effect.slopes.T]
                 slopes = effect.slopes[cell][:, np.array(steady, dtype=bool)]
                 effects.append(Effect("own", combine([row, effect.codes[cell]]), slopes))
             elif constant_within(index.part, effect.codes):

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from didinfer.arrays import Bools, Floats, combine, constant_within, frozen, ratio
+from didinfer.arrays import Bools, Floats, combine, frozen, ratio
 from didinfer.cells.cells import Cells
 from didinfer.cells.effects import Effect
 from didinfer.cells.panel import Panel
@@ -122,7 +122,7 @@ def _own_terms(cells: Cells) -> int:
         (
             effect.width * (round(effect.levels / index.n_clusters) if seasonal else 1)
             for effect in index.nested
-            for seasonal in [index.part is None and constant_within(effect.codes, index.slot)]
+            for seasonal in [index.part is None and index.fixed_in_slots(effect.codes)]
         ),
         default=1,
     )

@@ -107,4 +107,4 @@ class Differences(EventEffects):
     def changes(self, start: int, values: Floats) -> tuple[Floats, Floats]:
         base = self._baseline(start)
         seen = self.observed & self.observed[:, base].any(axis=1, keepdims=True) & ~base
-        return values - values[:, [base.argmax()]], 2.0 * seen
+        return values - values[:, base.argmax(), None], 2.0 * seen

@@ -47,10 +47,11 @@ class Bands:
         )
         self._study, self._targets, self._reps, self._seed = study, targets, reps, seed
         self.labels, share = targets.labels, targets.by_cluster(1.0)
-        self.estimates = targets.by_cluster(study.effect).sum(axis=0)
+        effects = targets.by_cluster(study.effect)
+        self.estimates = effects.sum(axis=0)
         self.counts = np.count_nonzero(share, axis=0)
         self.own = (share**2).sum(axis=0) <= 1 / MANY + 1e-9
-        noise = targets.by_cluster(study.effect - study.profile)
+        noise = effects if targets is study.by_time else effects - targets.by_cluster(study.profile)
         noise = _unshrunk(noise - share * noise.sum(axis=0), share)
         error, weight = study.comparison_error(targets)
         error = _unshrunk(error, weight)
@@ -218,7 +219,7 @@ class Bands:
 
 def _unshrunk(residuals: Floats, share: Floats) -> Floats:
     """A mean takes each cluster's own share of its noise."""
-    return ratio(residuals, np.sqrt(np.maximum(1 - share, 0)) * (share < 1 - 1e-9))
+    return np.asarray(residuals * (share < 1 - 1e-9) / np.sqrt(np.maximum(1 - share, 1e-9)))
 
 
 def _free(share: Floats) -> Floats:

@@ -79,7 +79,7 @@ def permutation_test(
     contrasts.require_exchange()
     pool = np.flatnonzero(contrasts.usable.any(axis=0))
     terms = [contrasts.apply(fit.resid), contrasts.apply(fit.net_treatment)]
-    lines = np.stack(terms if variance is None else [*terms, variance], axis=2)[:, pool]
+    lines = np.stack(terms if variance is None else [*terms, variance], axis=2).take(pool, axis=1)
     actual, alike = np.searchsorted(pool, contrasts.treated)[:, None], contrasts.interchangeable
     picks = DistinctPicks(len(actual), len(pool), alike, method.reps, integer_seed(method.seed))
     allowed, enumerated = contrasts.usable[contrasts.kind][:, pool], picks.enumerated
