@@ -121,6 +121,12 @@ def ratio(top: Floats, bottom: Floats, default: float = 0.0) -> Floats:
     return np.divide(top, bottom, out=out, where=bottom > 0)
 
 
+def median(values: Floats) -> float:
+    """Of a short vector, where NumPy's own spends most of its time on checks."""
+    ordered, n = np.sort(values), len(values)
+    return float(ordered[n // 2] + ordered[(n - 1) // 2]) / 2
+
+
 def transposed(stack: Floats) -> Floats:
     """Transpose each matrix of a stack."""
     return np.swapaxes(stack, -1, -2)

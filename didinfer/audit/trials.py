@@ -12,7 +12,7 @@ import numpy as np
 from tqdm import tqdm
 
 from didinfer import limits
-from didinfer.arrays import Floats, Ints
+from didinfer.arrays import Floats, Ints, median
 from didinfer.audit.laws import Laws
 from didinfer.errors import DiDError
 from didinfer.inference.method import InferenceMethod, build_reference, caveats
@@ -63,8 +63,8 @@ def _run_chunk(
         if fit.panel.size is not None:
             found.size[row] = fit.panel.cluster_size[fit.panel.treated].mean()  # type: ignore[index]
         before, treated = fit.volatility, fit.panel.treated
-        if before.known[treated].any() and np.median(before.variance) > 0:
-            volatility[row] = np.sqrt(before.variance[treated].mean() / np.median(before.variance))
+        if before.known[treated].any() and (typical := median(before.variance)) > 0:
+            volatility[row] = np.sqrt(before.variance[treated].mean() / typical)
         if not laws.resample:
             found.law[row] = zlib.crc32(fit.panel.treatment.tobytes())
         for column, (label, method) in enumerate(methods.items()):

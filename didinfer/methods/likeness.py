@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
+from didinfer.arrays import median
 from didinfer.estimation.fit import Fit
 
 
@@ -35,22 +36,22 @@ def likeness(fit: Fit, net_of_size: bool = False, bound: float = 1.0) -> Likenes
         a, b = volatility.size_line
         v = v / (a + b * volatility.inverse_size)
     own, others = v[known & treated], v[known & ~treated]
-    if np.median(others) <= 1e-12 * v.mean():
+    if median(others) <= 1e-12 * v.mean():
         return None
     # Cube roots of variances are close to normal, and a few wild clusters do not move a median.
     roots = np.cbrt(own / bound**2), np.cbrt(others)
     large = roots[int(len(others) >= len(own))]
-    centre = float(np.median(large))
+    centre = median(large)
     spread = max(
-        1.4826 * float(np.median(np.abs(large - centre))),
+        1.4826 * median(np.abs(large - centre)),
         centre * (2 / 9 / volatility.effective_df) ** 0.5,
     )
     if min(len(own), len(others)) > 2:
         spread = max(spread, float(np.concatenate([r - r.mean() for r in roots]).std()))
-    gap = roots[0].mean() - (roots[1].mean() if len(own) > 2 else np.median(roots[1]))
+    gap = roots[0].mean() - (roots[1].mean() if len(own) > 2 else median(roots[1]))
     statistic = gap / max(spread * np.sqrt(1 / len(own) + 1 / len(others)), 1e-300)
     return Likeness(
-        float(np.sqrt(np.median(own) / np.median(others))),
+        float(np.sqrt(median(own) / median(others))),
         float(np.sqrt(own.mean() / others.mean())),
         float(np.mean(v[known] >= own.mean() * (1 - 1e-9))),
         float(special.stdtr(known.sum() - 2, -statistic)),

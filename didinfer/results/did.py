@@ -14,17 +14,14 @@ import pandas as pd
 
 from didinfer.arrays import Floats
 from didinfer.cells.design import Design, describe
-from didinfer.cells.rows import is_own_cluster
 from didinfer.cells.sample import require_rows
-from didinfer.data.given import holds_values, named_column, on_all_rows
 from didinfer.errors import DiDError, counted, unknown, warn, warn_all
 from didinfer.estimation.fit import Fit
 from didinfer.estimators.estimator import Estimation
-from didinfer.estimators.events import EventOptions, Window
+from didinfer.estimators.event_options import EventOptions, Window
 from didinfer.estimators.hausman import with_deviations
 from didinfer.estimators.synthetic import SyntheticEstimator
 from didinfer.inference.constraints import read_constraints
-from didinfer.inference.cov_types import read_cov_type
 from didinfer.inference.joint import JointTest
 from didinfer.inference.method import (
     InferenceMethod,
@@ -40,6 +37,7 @@ from didinfer.results.diagnosis import Diagnosis, diagnose
 from didinfer.results.event_study import EventStudy
 from didinfer.results.inference import Hypothesis
 from didinfer.results.regression import model_summary
+from didinfer.results.regression.cov_types import read_cov_type, with_groups
 from didinfer.results.regression.familiar import Familiar
 from didinfer.results.shared.context import Context
 from didinfer.results.shared.maketables import Tabled
@@ -158,28 +156,10 @@ class DiDResults(Familiar, Tabled):
             raise unknown("keyword of fit():", name, ["method", "cov_type", "cov_kwds", *known])
         estimation = self._estimation
         if options.get("cluster") is not None and "cluster" in known:
-            estimation, options["cluster"] = self._with_groups(options["cluster"])
+            estimation, options["cluster"] = with_groups(estimation, options["cluster"])
         results = replace(self, _estimation=estimation, _method=self._chosen(method, **options))
         _ = results._default_test  # It fails or warns in the call, not on a later look.
         return results
-
-    def _with_groups(self, groups: Any) -> tuple[Estimation, list[str]]:
-        """An estimation whose table has these groups as columns, and their names."""
-        ways = list(groups) if isinstance(groups, (list, tuple)) and len(groups) <= 3 else [groups]
-        if not any(map(holds_values, ways)):
-            return self._estimation, ways
-        sample = require_rows(self._estimation.sample, "Clustering by a Series or an array")
-        index, kept = self._estimation.cells.index, sample
-        for position, way in enumerate(ways):
-            table, name = named_column(
-                kept.table, "groups", on_all_rows(kept.table, kept.rows, way)
-            )
-            if holds_values(way) and is_own_cluster(index, replace(kept, table=table), name):
-                ways[position] = index.clusters.name
-            else:
-                kept, ways[position] = replace(kept, table=table), name
-        same = kept.table is sample.table
-        return self._estimation if same else self._estimation.with_sample(kept), ways
 
     def remove_data(self) -> DiDResults:
         """These results without the data frame, for sharing. The originals keep it.

@@ -16,7 +16,8 @@ from didinfer.errors import DiDError, counted
 from didinfer.estimation.fit import Fit
 from didinfer.estimators.differences import Differences
 from didinfer.estimators.estimator import Estimation
-from didinfer.estimators.events import EventEffects, EventOptions
+from didinfer.estimators.event_options import EventOptions
+from didinfer.estimators.events import EventEffects
 from didinfer.estimators.imputation import Imputation
 from didinfer.inference.method import InferenceMethod, build_reference
 from didinfer.inference.picks import Seed, integer_seed

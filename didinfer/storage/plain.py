@@ -16,12 +16,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-# pandas renamed these frequencies in 2.2, and each version reads the new names.
+# pandas renamed these frequencies in 2.2. The new names are stored.
 _FREQUENCIES = {"A": "Y", "H": "h", "T": "min", "S": "s", "L": "ms", "U": "us", "N": "ns"}
 
 
 def _frequency(name: str) -> str:
     return re.sub(r"^(\d*)([AHTSLUN])(?=$|-)", lambda m: m[1] + _FREQUENCIES[m[2]], name)
+
+
+def _period_type(name: str) -> pd.PeriodDtype:
+    try:
+        return pd.PeriodDtype(name)
+    except ValueError:
+        old = {new: before for before, new in _FREQUENCIES.items()}
+        return pd.PeriodDtype(re.sub(r"[A-Za-z]+", lambda m: old.get(m[0], m[0]), name, count=1))
 
 
 def to_plain(value: Any) -> Any:
@@ -139,7 +147,7 @@ _READERS: dict[str, Callable[..., Any]] = {
     "frame": _frame,
     "missing": lambda is_time: pd.NaT if is_time else pd.NA,
     "item": lambda array: array[0],
-    "period": lambda ordinal, frequency: pd.Period(ordinal=ordinal, freq=frequency),
+    "period": lambda ordinal, name: pd.Period(ordinal=ordinal, freq=_period_type(name).freq),
     "interval": pd.Interval,
     "duration": pd.Timedelta,
     "timedelta": datetime.timedelta,
@@ -152,7 +160,7 @@ _READERS: dict[str, Callable[..., Any]] = {
     "UUID": uuid.UUID,
     "categories": pd.Categorical.from_codes,
     "zoned": lambda utc, zone: pd.DatetimeIndex(utc).tz_localize("UTC").tz_convert(zone),
-    "periods": lambda ordinals, name: pd.arrays.PeriodArray(ordinals, dtype=pd.PeriodDtype(name)),
+    "periods": lambda ordinals, name: pd.arrays.PeriodArray(ordinals, dtype=_period_type(name)),
     "masked": _masked,
     "text": lambda codes, distinct: _objects([-1], [*distinct, None])[codes],
     "items": lambda items, untyped: pd.Series(items, dtype=object if untyped else None),

@@ -53,7 +53,7 @@ def test_the_table_gives_what_the_general_path_does(cluster, weights, shape, mon
     frame = make(
         (3, 4, 5) * 14,
         units=130,
-        years=8,
+        years=18,
         rows=(1, 3) if shape == "rows" else (1, 1),
         holes=0.2 * (shape == "holes"),
     )

@@ -200,12 +200,13 @@ class TableLayout(SharedLevels):
             weight = root * root
             factor = weight / np.sqrt(table.row_mass[rows])[..., None] * scale
             gram = SharedGram(factor, np.einsum("blc->bc", weight) * scale**2)
+            thin = 2 * rows.shape[1] <= width and len(rows) * width**2 > 1 << 15
             yield Crossed(
                 clusters,
                 self._renumbered[None, :-1],
                 flat @ transposed(flat),
                 np.einsum("kblc,blc->bkc", block, root) * scale,
-                SharedGram(gram.dense()) if 2 * rows.shape[1] > width else gram,
+                gram if thin else SharedGram(gram.dense()),
             )
 
 

@@ -80,7 +80,7 @@ class Clustered(InferenceMethod):
         return replace(found, notes=[f"Clustered by {' and '.join(ways)}.", *found.notes])
 
     def _in_two_ways(self, kernels: list[Kernel], both: Kernel) -> Covariance:
-        """Cameron, Gelbach and Miller (2011). As in fixest, the smaller count of clusters rules."""
+        """The two covariances less their overlap. As in fixest, the fewer clusters count."""
         first, second, overlap = (k.influence.T @ k.influence for k in (*kernels, both))
         fewer = min(kernels, key=lambda kernel: kernel.n_clusters)
         terms = fewer.terms_outside({e.name for k in kernels for e in k.cells.index.nested})

@@ -1,14 +1,19 @@
-"""statsmodels' ``cov_type`` and ``cov_kwds``, as a method and its options."""
+"""statsmodels' ``cov_type`` and ``cov_kwds``, as a method, its options and its groups."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from didinfer.cells.rows import is_own_cluster
+from didinfer.cells.sample import require_rows
+from didinfer.data.given import holds_values, named_column, on_all_rows
 from didinfer.errors import DiDError, unknown
+from didinfer.estimators.estimator import Estimation
 
 _METHODS = {
     "nonrobust": "ols",
@@ -47,3 +52,20 @@ def read_cov_type(cov_type: str, cov_kwds: Mapping[str, Any] | None) -> tuple[st
     elif isinstance(groups, np.ndarray) and groups.ndim == 2 and groups.shape[1] <= 3:
         groups = list(groups.T)
     return ("cluster" if given.get("use_correction", True) else "cr0"), {"cluster": groups}
+
+
+def with_groups(estimation: Estimation, groups: Any) -> tuple[Estimation, list[str]]:
+    """An estimation whose table has these groups as columns, and their names."""
+    ways = list(groups) if isinstance(groups, (list, tuple)) and len(groups) <= 3 else [groups]
+    if not any(map(holds_values, ways)):
+        return estimation, ways
+    sample = require_rows(estimation.sample, "Clustering by a Series or an array")
+    index, kept = estimation.cells.index, sample
+    for position, way in enumerate(ways):
+        table, name = named_column(kept.table, "groups", on_all_rows(kept.table, kept.rows, way))
+        if holds_values(way) and is_own_cluster(index, replace(kept, table=table), name):
+            ways[position] = index.clusters.name
+        else:
+            kept, ways[position] = replace(kept, table=table), name
+    same = kept.table is sample.table
+    return estimation if same else estimation.with_sample(kept), ways
