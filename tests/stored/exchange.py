@@ -55,7 +55,7 @@ def check(path):
     pd.testing.assert_series_equal(stored[0].resid, fits()[0].resid, check_index_type=False)
     kept = stored[0]._estimation.sample.table.frame
     for name, column in frame().drop(columns="y").items():
-        assert kept[name].astype(str).tolist() == column.astype(str).tolist(), name
+        assert list(map(str, kept[name])) == list(map(str, column)), name
 
 
 if __name__ == "__main__":
