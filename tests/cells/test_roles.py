@@ -190,8 +190,11 @@ def test_textbook_spellings(formula, options, treated):
 def test_the_estimate_is_that_of_the_regression_as_written(formula):
     frame = states(treated=4).sample(frac=0.8, random_state=0)
     found = fit(frame, formula, cluster="state", time="year")
-    peer = smf.ols(formula.replace("):year", "):I(year - 2006)"), frame).fit()
-    assert found.params.iloc[0] == pytest.approx(peer.params[found.design.treatment])
+    peer = smf.ols(formula.replace("):year", "):I(year - 2006)"), frame)
+    # statsmodels' own solver can take a redundant dummy's rounding error for signal.
+    slopes = np.linalg.lstsq(peer.exog, peer.endog, rcond=1e-10)[0]
+    expected = slopes[peer.exog_names.index(found.design.treatment)]
+    assert found.params.iloc[0] == pytest.approx(expected)
     assert np.isfinite(numbers(found)).all()
 
 
