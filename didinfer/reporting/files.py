@@ -52,12 +52,16 @@ def _lines(table: Grid) -> Iterator[tuple[Sequence[str], bool, bool]]:
     return ((row, n in ruled, n == len(rows) - 1) for n, row in enumerate(rows))
 
 
+def _looks_like_formula(text: str) -> bool:
+    return text.lstrip().startswith(tuple("=+-@"))
+
+
 def as_csv(title: str, tables: Sequence[Grid], notes: Sequence[str]) -> bytes:
     """The headers come first, for programs, and the title and notes last."""
 
     def cell(text: str) -> str:
         # A spreadsheet would run such text as a formula; an apostrophe tells it not to.
-        risky = not isinstance(text, Numeral) and _clean(text).lstrip().startswith(tuple("=+-@"))
+        risky = not isinstance(text, Numeral) and _looks_like_formula(_clean(text))
         return f"'{_clean(text)}" if risky else _clean(text)
 
     rows = [row for table in tables for row, _, _ in _lines(table)]
@@ -83,7 +87,7 @@ def as_xlsx(title: str, tables: Sequence[Grid], notes: Sequence[str]) -> bytes:
         elif text:
             cell.value = _clean(text)
             # Otherwise text that starts with = is a formula, now or when the cell is edited.
-            cell.data_type, cell.quotePrefix = "s", text.lstrip().startswith(tuple("=+-@"))
+            cell.data_type, cell.quotePrefix = "s", _looks_like_formula(text)
         return cell
 
     line = 1

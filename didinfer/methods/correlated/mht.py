@@ -171,11 +171,10 @@ class _Projection(Reference):
         """The smallest level whose interval leaves the null out."""
         distance = _TURN[alternative](self.estimate - null)
         distance -= TIE * max(abs(distance), self.scale)
-        levels = self._levels
         at = bisect.bisect_left(
-            levels, True, key=lambda a: distance > self._reach(a, alternative, distance)
+            self._levels, True, key=lambda a: distance > self._reach(a, alternative, distance)
         )
-        return float(levels[at]) if at < len(levels) else 1.0
+        return float(self._levels[at]) if at < len(self._levels) else 1.0
 
     def advice(self, alpha: float, alternative: str) -> str:
         return f"at least {math.ceil(1 / (alpha * self._factors.min()) - 1e-9) - 1:,} controls"

@@ -69,15 +69,16 @@ class Clustered(InferenceMethod):
         return ways
 
     def covariance(self, fit: Fit) -> Covariance:
-        kernels = [_clustered_by(fit, way) for way in self._ways(fit)]
+        ways = self._ways(fit)
+        kernels = [_clustered_by(fit, way) for way in ways]
         if len(kernels) == 1:
             found = self.by_cluster(kernels[0])
         else:
-            found = self._in_two_ways(kernels, _clustered_by(fit, "^".join(self._ways(fit))))
+            found = self._in_two_ways(kernels, _clustered_by(fit, "^".join(ways)))
         if kernels == [fit.kernel]:
             return found
-        ways = (f"{k.cells.index.clusters.name} ({k.n_clusters:,} clusters)" for k in kernels)
-        return replace(found, notes=[f"Clustered by {' and '.join(ways)}.", *found.notes])
+        counted = (f"{k.cells.index.clusters.name} ({k.n_clusters:,} clusters)" for k in kernels)
+        return replace(found, notes=[f"Clustered by {' and '.join(counted)}.", *found.notes])
 
     def _in_two_ways(self, kernels: list[Kernel], both: Kernel) -> Covariance:
         """The two covariances less their overlap. As in fixest, the fewer clusters count."""

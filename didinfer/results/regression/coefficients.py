@@ -87,6 +87,8 @@ class Covariates:
     @cached_property
     def warnings(self) -> list[str]:
         """Why the chosen method fails for some covariates."""
+        if self.method is not self.chosen:
+            return []  # `tests` has left out those with a caveat.
         terms = map(self._fit.names.index, self.tests)
         return list(
             dict.fromkeys(c for t in terms for c in caveats(self.method, self._fit.for_term(t)))
