@@ -17,8 +17,8 @@ from tabulate import tabulate
 from tqdm import tqdm
 
 from didinfer import DiD, DiDError, Fit, InferenceMethod
-from didinfer.estimation.effects.metric import Metric
-from didinfer.estimators.estimator import Estimator
+from didinfer.algebra.metric import Metric
+from didinfer.estimators.regression.estimation import RegressionOptions
 from didinfer.inference.method import build_reference
 
 ROOT = Path(__file__).resolve().parent.parent
@@ -46,7 +46,7 @@ class Refitter:
         self._cells = replace(estimation.cells, offset=0 * estimation.cells.offset)
         self._metric, self._size = Metric(self._cells.index), options.get("size")
 
-    def __call__(self, frame: pd.DataFrame, estimator: Estimator | None = None) -> Fit:
+    def __call__(self, frame: pd.DataFrame, estimator: RegressionOptions | None = None) -> Fit:
         means = np.column_stack([frame[name].to_numpy() for name in self._cells.names])[self._rows]
         cells, metric = replace(self._cells, means=means), self._metric
         if self._size:
@@ -54,7 +54,7 @@ class Refitter:
             if not np.array_equal(size, cells.index.size):
                 cells = replace(cells, index=replace(cells.index, size=size))
                 metric = Metric(cells.index)
-        return (estimator or Estimator()).solve(cells, None, metric)
+        return (estimator or RegressionOptions()).solve(cells, None, metric)
 
 
 def rejections(

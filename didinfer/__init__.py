@@ -7,8 +7,8 @@ from didinfer import methods as _methods  # noqa: F401
 from didinfer import simulate
 from didinfer import storage as _storage  # noqa: F401
 from didinfer.errors import DiDError, DiDWarning
-from didinfer.estimation.fit import Fit
-from didinfer.estimators.gls import GLS
+from didinfer.estimators.regression.gls import GLS
+from didinfer.fit.fit import Fit
 from didinfer.inference.draws import Draws
 from didinfer.inference.method import Covariance, InferenceMethod
 from didinfer.inference.reference import Reference

@@ -23,10 +23,11 @@ from didinfer.data.given import holds_values, named_column
 from didinfer.data.lazy import LazyTable, read_sums
 from didinfer.data.table import Table
 from didinfer.errors import AbsorbedTreatment, DiDError, listing, warn
-from didinfer.estimators.estimator import Estimation, Estimator
-from didinfer.estimators.gls import GLS
+from didinfer.estimators.regression.estimation import Estimation, RegressionOptions
+from didinfer.estimators.regression.gls import GLS
 from didinfer.formula.specification import Specification
 from didinfer.formula.text import two_way_advice
+from didinfer.messages import warning
 from didinfer.results.did import DiDResults
 from didinfer.results.shared.entry import entry_point
 
@@ -82,7 +83,7 @@ class DiD:
         -------
         DiDResults
         """
-        estimator = Estimator(
+        estimator = RegressionOptions(
             first_step, effects, gls if gls is None or isinstance(gls, GLS) else GLS(gls)
         )
         context = capture_context(2) or {}  # Past the entry point's own frame.
@@ -126,7 +127,7 @@ def _estimate(
     spec: Specification,
     grouped: Grouped,
     source: Table | LazyTable,
-    estimator: Estimator,
+    estimator: RegressionOptions,
 ) -> DiDResults:
     dropped = grouped.dropped.by_reason if grouped.dropped else {}
     swapped = checks.swapped_roles(grouped.cells, spec)
@@ -176,4 +177,4 @@ def _estimate(
     for message in warnings:
         warn(message)
     notes = (*grouped.notes, *checks.design_notes(cells))
-    return DiDResults(estimation, formula, dropped, notes, tuple(warnings))
+    return DiDResults(estimation, formula, dropped, (*map(warning, warnings), *notes))

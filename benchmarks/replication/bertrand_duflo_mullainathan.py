@@ -11,7 +11,7 @@ import pandas as pd
 from benchmarks.harness import Refitter, in_parallel, markdown, read_data, rejections
 from benchmarks.replication.compare import beside, runs
 from didinfer import GLS, get_method, simulate
-from didinfer.estimators.estimator import Estimator
+from didinfer.estimators.regression.estimation import RegressionOptions
 
 EFFECT = 0.02
 PROCESSES: dict[str, dict[str, Any]] = {
@@ -140,7 +140,7 @@ def run_row(number: int, row: Row, series: np.ndarray | None, count: int) -> np.
     refit = Refitter("y ~ treat | unit + period", draw())
     return np.nanmean(
         [
-            rejections(refit(draw(), Estimator(gls=gls)), [method], [0, -EFFECT])[0]
+            rejections(refit(draw(), RegressionOptions(gls=gls)), [method], [0, -EFFECT])[0]
             for _ in range(count)
         ],
         axis=0,

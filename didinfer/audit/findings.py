@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from didinfer.algebra.variance import is_constant
 from didinfer.arrays import Bools, Floats
 from didinfer.audit.checks import copula_check, quantile_check, shared_shock_test
 from didinfer.errors import DiDError
-from didinfer.estimation.fit import Fit
-from didinfer.estimation.variance import is_constant
-from didinfer.estimators.gls import autocorrelation
+from didinfer.estimators.regression.gls import autocorrelation
+from didinfer.fit.fit import Fit
 from didinfer.inference.method import InferenceMethod, build_reference
 from didinfer.methods.correlated.conservative import Conservative1, Conservative2, size_weighted
 from didinfer.methods.few_treated.ct import ConleyTaber

@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from didinfer.algebra.metric import Metric
 from didinfer.arrays import Floats, ranges
 from didinfer.cells.cells import Cells
 from didinfer.cells.rows import subset
 from didinfer.cells.sample import Sample
 from didinfer.errors import DiDError, check_choice, check_integer, counted
-from didinfer.estimation.effects.metric import Metric
-from didinfer.estimation.fit import Fit
-from didinfer.estimators.estimator import Estimator
+from didinfer.estimators.regression.estimation import RegressionOptions
+from didinfer.fit.fit import Fit
 
 
 def middle_periods(n_periods: int) -> tuple[int, int]:
@@ -36,7 +36,7 @@ class Laws:
     """
 
     cells: Cells
-    estimator: Estimator
+    estimator: RegressionOptions
     sample: Sample | None
     n_treated: int
     paths: Floats
@@ -82,7 +82,7 @@ class Laws:
 
 def placebo_laws(
     fit: Fit,
-    estimator: Estimator,
+    estimator: RegressionOptions,
     n_treated: int | None,
     dates: str,
     window: Any,

@@ -6,13 +6,13 @@ import contextlib
 import math
 
 from didinfer.errors import DiDError
-from didinfer.estimation.fit import Fit
+from didinfer.fit.fit import Fit
 from didinfer.inference.method import BUILT_IN, build_reference, caveats
 from didinfer.inference.reference import Reference
-from didinfer.methods.auto import MANY
 from didinfer.methods.few_treated.variance_bound import VarianceBound
 from didinfer.methods.likeness import likeness
 from didinfer.reporting import numerals
+from didinfer.thresholds import MANY_TREATED
 
 # Among more clusters than this, the wild bootstrap and CR2 hardly differ.
 _WILD_CLUSTERS = 200
@@ -20,9 +20,9 @@ _WILD_CLUSTERS = 200
 
 def referee_notes(fit: Fit, name: str, test: Reference, alpha: float, bounded: bool) -> list[str]:
     """Lines for the summary of `test`, by the method `name`. `bounded` is about its interval."""
-    few = min(fit.n_treated, fit.n_controls) < MANY or name != "cr2"
+    few = min(fit.n_treated, fit.n_controls) < MANY_TREATED or name != "cr2"
     notes = _disagreement(fit, name, test.pvalue(0.0, "two-sided"), alpha, few)
-    if fit.n_treated < MANY:
+    if fit.n_treated < MANY_TREATED:
         with contextlib.suppress(DiDError):
             normal = build_reference(VarianceBound(ratio=1), fit)
             if not bounded:
@@ -38,7 +38,7 @@ def referee_notes(fit: Fit, name: str, test: Reference, alpha: float, bounded: b
 
 def _disagreement(fit: Fit, name: str, pvalue: float, alpha: float, few: bool) -> list[str]:
     rivals = ["studentized", "ct", "fp", "cr2"] if few else ["cr2"]
-    if fit.n_treated >= MANY and fit.n_clusters <= _WILD_CLUSTERS:
+    if fit.n_treated >= MANY_TREATED and fit.n_clusters <= _WILD_CLUSTERS:
         rivals.append("wild")
     against = []
     for method in (BUILT_IN[rival]() for rival in rivals if rival != name):

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
+from didinfer.algebra.absorb import absorb
+from didinfer.algebra.coarsening import Coarsening, cohort_effect
+from didinfer.algebra.least_squares import solve
+from didinfer.algebra.prediction import Predictor
 from didinfer.arrays import Bools, Floats
 from didinfer.errors import ALWAYS_TREATED, DiDError, listing
-from didinfer.estimation.effects.absorb import absorb
-from didinfer.estimation.effects.coarsening import Coarsening, cohort_effect
-from didinfer.estimation.effects.counterfactual import Predictor
-from didinfer.estimation.least_squares import solve
 from didinfer.estimators.events import PURPOSE, EventEffects, by_period_only, with_panel_effects
 
 _IMPUTE = "estimator='imputation'"

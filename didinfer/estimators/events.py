@@ -13,10 +13,10 @@ from didinfer.arrays import Bools, Floats, Ints, compress, constant_within, rati
 from didinfer.cells.cells import Cells
 from didinfer.cells.effects import Effect
 from didinfer.errors import ALWAYS_TREATED, DiDError, counted
-from didinfer.estimation.fit import Fit
-from didinfer.estimation.linear import Average, LinearFit
-from didinfer.estimation.volatility import Volatility, measure_volatility
 from didinfer.estimators.event_options import EventOptions
+from didinfer.fit.fit import Fit
+from didinfer.fit.linear import Average, LinearFit
+from didinfer.fit.volatility import Volatility, measure_volatility
 
 PURPOSE = "An event study"
 # Cohorts' arrays are kept between passes up to this many numbers each, and recomputed beyond.

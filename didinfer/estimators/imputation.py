@@ -5,14 +5,14 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse
 
+from didinfer.algebra.coarsening import Coarsening
+from didinfer.algebra.least_squares import solve
+from didinfer.algebra.prediction import Predictor
 from didinfer.arrays import Bools, Floats, combine, ratio
 from didinfer.cells.cells import Cells
 from didinfer.cells.rows import subset
 from didinfer.cells.sample import Sample
 from didinfer.errors import DiDError, counted, listing
-from didinfer.estimation.effects.coarsening import Coarsening
-from didinfer.estimation.effects.counterfactual import Predictor
-from didinfer.estimation.least_squares import solve
 from didinfer.estimators.events import EventEffects, Targets, orthonormal_on, with_panel_effects
 
 

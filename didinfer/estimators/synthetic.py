@@ -6,13 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from didinfer.algebra.coarsening import Coarsening
+from didinfer.algebra.simplex import simplex_weights
 from didinfer.arrays import Floats, Ints
 from didinfer.errors import ALWAYS_TREATED, DiDError, check_choice, counted, listing
-from didinfer.estimation.effects.coarsening import Coarsening
-from didinfer.estimation.fit import Fit
 from didinfer.estimators.events import by_period_only, with_panel_effects
 from didinfer.estimators.imputation import UntreatedFit
-from didinfer.estimators.simplex import simplex_weights
+from didinfer.fit.fit import Fit
 
 _PURPOSE = "synthetic()"
 

@@ -14,11 +14,12 @@ import pandas as pd
 
 from didinfer.arrays import Floats
 from didinfer.errors import DiDError, as_list, check_choice
-from didinfer.estimation.fit import Fit
+from didinfer.fit.fit import Fit
 from didinfer.inference.draws import TAILS, Draws
 from didinfer.inference.joint import JointTest, wald_f
 from didinfer.inference.picks import Seed, check_reps, check_seed
 from didinfer.inference.reference import PValues, Reference, StudentT
+from didinfer.messages import warning
 
 REGISTRY: dict[str, type[InferenceMethod]] = {}
 BUILT_IN: dict[str, type[InferenceMethod]] = {}
@@ -255,4 +256,4 @@ def build_reference(method: InferenceMethod, fit: Fit) -> Reference:
 
 def caveats(method: InferenceMethod, fit: Fit) -> list[str]:
     """Every reason not to trust the method on this fit."""
-    return [text for text in (method.caveat(fit), fit.caveat) if text]
+    return [warning(text) for text in (method.caveat(fit), fit.caveat) if text]

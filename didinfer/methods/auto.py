@@ -10,16 +10,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from didinfer.errors import DiDError, counted
-from didinfer.estimation.fit import Fit
+from didinfer.fit.fit import Fit
 from didinfer.inference.method import BUILT_IN, InferenceMethod
 from didinfer.inference.picks import Seed, count_assignments
 from didinfer.inference.registry import get_method, option_names
 from didinfer.methods import failures
 from didinfer.methods.likeness import likeness
-
-MANY = 10
-"""From this effective number of clusters on each side, they can show their own variance."""
-
+from didinfer.thresholds import MANY_TREATED
 
 # From here fp's two variants agree, and the bootstrap's interval is slower.
 _MANY_CONTROLS = 1000
@@ -33,8 +30,8 @@ def choose(fit: Fit, alpha: float) -> tuple[str, str]:
     treated = counted(fit.n_treated, "treated cluster")
     if number < 0.8 * fit.n_treated:
         treated += f" (in effect {number:.1f}, so unequal are they)"
-    many = fit.n_treated >= MANY and number >= 0.8 * MANY
-    if many and not _dominated(fit) and not failures.lacks_comparison(fit, MANY):
+    many = fit.n_treated >= MANY_TREATED and number >= 0.8 * MANY_TREATED
+    if many and not _dominated(fit) and not failures.lacks_comparison(fit, MANY_TREATED):
         return "cr2", f"{treated} are enough to estimate their own variance."
     sandwich_holds = failures.even_sides(fit) or not failures.few_informative(
         fit, failures.ADJUSTED_SANDWICH, "", weigh=False
@@ -54,7 +51,7 @@ def choose(fit: Fit, alpha: float) -> tuple[str, str]:
 
     if many:
         reason = f"there are few controls ({fit.n_controls})"
-        if fit.n_controls >= MANY:
+        if fit.n_controls >= MANY_TREATED:
             reason = "a few clusters hold most of the weight"
     else:
         reason = f"there {'is' if fit.n_treated == 1 else 'are'} only {treated}"

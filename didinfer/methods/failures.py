@@ -7,7 +7,7 @@ from scipy import linalg
 
 from didinfer.arrays import Floats, ratio
 from didinfer.errors import counted
-from didinfer.estimation.fit import Fit
+from didinfer.fit.fit import Fit
 from didinfer.methods.likeness import likeness
 
 # Treated clusters below which a family fails.

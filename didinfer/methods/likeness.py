@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from didinfer.arrays import median
-from didinfer.estimation.fit import Fit
+from didinfer.fit.fit import Fit
 
 
 @dataclass(frozen=True)

@@ -12,11 +12,11 @@ from formulaic import Formula, model_matrix
 from formulaic.errors import FormulaicError
 from scipy import optimize
 
+from didinfer.algebra.variance import line, nonnegative_line
 from didinfer.arrays import Bools, Floats, ratio
 from didinfer.errors import DiDError, listing
-from didinfer.estimation.contrasts import Contrasts
-from didinfer.estimation.fit import Fit
-from didinfer.estimation.variance import line, nonnegative_line
+from didinfer.fit.contrasts import Contrasts
+from didinfer.fit.fit import Fit
 
 FLOOR = 0.1
 """A fitted variance below this share of its fallback's value counts as not positive.

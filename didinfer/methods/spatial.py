@@ -12,7 +12,7 @@ from scipy.spatial import KDTree
 from didinfer import limits
 from didinfer.data.numeric import require_numbers
 from didinfer.errors import DiDError, as_list, check_choice, check_number
-from didinfer.estimation.fit import Fit
+from didinfer.fit.fit import Fit
 from didinfer.inference.method import InferenceMethod
 
 _EARTH_KM = 6371.0088

@@ -8,7 +8,7 @@ import numpy as np
 
 from didinfer.arrays import Bools, Floats
 from didinfer.errors import DiDError
-from didinfer.estimation.fit import Fit
+from didinfer.fit.fit import Fit
 
 
 def common_post(fit: Fit, method: str, instead: str) -> tuple[Bools, Bools]:

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
+from didinfer.algebra.variance import is_constant, reweighted_line
 from didinfer.arrays import Bools, Floats
 from didinfer.errors import counted
-from didinfer.estimation.variance import is_constant, reweighted_line
-from didinfer.estimation.volatility import Volatility
+from didinfer.fit.volatility import Volatility
 
 
 def pooling_for(df: int) -> float:

@@ -9,12 +9,13 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from didinfer.errors import DiDError
-from didinfer.estimation.fit import Fit
+from didinfer.fit.fit import Fit
 from didinfer.inference.method import InferenceMethod
+from didinfer.messages import printed
 from didinfer.reporting import numerals, plots
 from didinfer.reporting.summary import Footnotes, Summary, Table
 from didinfer.results.inference import Hypothesis, InferenceResult, run_method
-from didinfer.results.shared.context import Context, warning_line
+from didinfer.results.shared.context import Context
 from didinfer.results.shared.displayed import Displayed
 
 if TYPE_CHECKING:
@@ -65,10 +66,10 @@ class Comparison(Displayed):
     def _footnotes(self, label: str) -> list[str]:
         """What a reader of a table must not miss about one method's row."""
         result = self.results[label]
-        notes = [*map(warning_line, result.warnings), *result._interval_notes]
+        notes = [*result._messages, *result._interval_notes]
         if self._has_own_estimate(label):
             notes.append("This method has its own estimate, which weighs the data differently.")
-        return [*notes, *result._remarks]
+        return printed(notes)
 
     def summary(self, *, digits: int | None = None) -> Summary:
         ends = self._ends
@@ -96,7 +97,7 @@ class Comparison(Displayed):
         if self.undefined:
             tables.append(Table(list(self.undefined.items()), "lp", ["Undefined", "Reason"]))
         design = self._context.design
-        notes = [*footnotes.lines, *self._hypothesis.notes, *self._notes, *self._context.footer]
+        notes = [*footnotes.lines, *self._context.lines([*self._hypothesis.notes, *self._notes])]
         return Summary(
             f"Effect of {design.treatment} on {design.outcome}, by method", tables, notes
         )

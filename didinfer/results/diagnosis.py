@@ -10,13 +10,14 @@ import pandas as pd
 
 from didinfer.audit.findings import Spread, VarianceFit, run_checks
 from didinfer.errors import DiDError, check_choice, counted
-from didinfer.estimation.fit import Fit
+from didinfer.fit.fit import Fit
 from didinfer.inference.method import BUILT_IN, caveats
 from didinfer.inference.registry import get_method
+from didinfer.messages import printed
 from didinfer.methods.auto import choose
 from didinfer.reporting import numerals, plots
 from didinfer.reporting.summary import Summary, Table
-from didinfer.results.shared.context import Context, warning_line
+from didinfer.results.shared.context import Context
 from didinfer.results.shared.displayed import Displayed
 
 if TYPE_CHECKING:
@@ -160,7 +161,9 @@ class Diagnosis(Displayed):
             Table(list(rows.items()), "lp") for rows in (self._design_rows(), self._check_rows())
         ]
         return Summary(
-            "Diagnosis", tables, [*self._context.footer, f"Recommendation: {self.recommendation}"]
+            "Diagnosis",
+            tables,
+            [*self._context.lines(()), f"Recommendation: {self.recommendation}"],
         )
 
     def plot(self, ax: Axes | None = None, kind: str | None = None) -> Axes:
@@ -208,7 +211,7 @@ def _recommend(
     elif fit.n_treated > 1:
         reason += " If the treated clusters may share shocks, report conservative1 as well."
     method = get_method(BUILT_IN[name])
-    parts = [f"{name}, because {reason}", *map(warning_line, caveats(method, fit))]
+    parts = [f"{name}, because {reason}", *printed(caveats(method, fit))]
     return name, " ".join(
         [*parts, f"Assumption: {method.assumption[0].lower()}{method.assumption[1:]}."]
     )

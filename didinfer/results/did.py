@@ -16,11 +16,11 @@ from didinfer.arrays import Floats
 from didinfer.cells.design import Design, describe
 from didinfer.cells.sample import require_rows
 from didinfer.errors import DiDError, counted, unknown, warn, warn_all
-from didinfer.estimation.fit import Fit
-from didinfer.estimators.estimator import Estimation
 from didinfer.estimators.event_options import EventOptions, Window
-from didinfer.estimators.hausman import with_deviations
+from didinfer.estimators.regression.estimation import Estimation
+from didinfer.estimators.regression.hausman import with_deviations
 from didinfer.estimators.synthetic import SyntheticEstimator
+from didinfer.fit.fit import Fit
 from didinfer.inference.constraints import read_constraints
 from didinfer.inference.joint import JointTest
 from didinfer.inference.method import (
@@ -39,7 +39,7 @@ from didinfer.results.inference import Hypothesis
 from didinfer.results.regression import model_summary
 from didinfer.results.regression.cov_types import read_cov_type, with_groups
 from didinfer.results.regression.familiar import Familiar
-from didinfer.results.shared.context import Context
+from didinfer.results.shared.context import Context, dropped_notes
 from didinfer.results.shared.maketables import Tabled
 from didinfer.results.synthetic import NAMES, Synthetic
 from didinfer.results.testable import Method
@@ -72,8 +72,7 @@ class DiDResults(Familiar, Tabled):
     _estimation: Estimation
     formula: str
     _dropped: Mapping[str, int]
-    _notes: tuple[str, ...]
-    _warnings: tuple[str, ...]
+    _messages: tuple[str, ...]
     _method: InferenceMethod | None = None
 
     @property
@@ -86,8 +85,9 @@ class DiDResults(Familiar, Tabled):
         design = describe(
             estimation.cells, lambda: self._fit.panel, self._dropped, estimation.collinear
         )
+        messages = (*self._messages, *dropped_notes(design), *estimation.notes)
         return Context(
-            design, self.nobs, estimation.estimator.first_step, self._warnings, estimation.label
+            design, self.nobs, estimation.estimator.first_step, messages, estimation.label
         )
 
     @property
@@ -314,6 +314,7 @@ class DiDResults(Familiar, Tabled):
         alpha: float = 0.05,
         digits: int | None = None,
         baseline: float | None = None,
+        verbose: bool = False,
         **options: Any,
     ) -> Summary:
         """The design, the effect under `method`, and the covariates.
@@ -322,7 +323,7 @@ class DiDResults(Familiar, Tabled):
         """
         chosen, hypothesis = self._chosen(method, **options), Hypothesis(alpha=alpha)
         return model_summary.summarise(
-            self._covariates, self._context, self._notes, chosen, hypothesis, digits, baseline
+            self._covariates, self._context, chosen, hypothesis, digits, baseline, verbose
         )
 
     def plot(self, ax: Axes | None = None) -> Axes:

@@ -13,21 +13,22 @@ from tqdm import tqdm
 
 from didinfer.arrays import Floats
 from didinfer.errors import DiDError, counted
-from didinfer.estimation.fit import Fit
 from didinfer.estimators.differences import Differences
-from didinfer.estimators.estimator import Estimation
 from didinfer.estimators.event_options import EventOptions
 from didinfer.estimators.events import EventEffects
 from didinfer.estimators.imputation import Imputation
+from didinfer.estimators.regression.estimation import Estimation
+from didinfer.fit.fit import Fit
 from didinfer.inference.method import InferenceMethod, build_reference
 from didinfer.inference.picks import Seed, integer_seed
 from didinfer.inference.reference import Reference
 from didinfer.inference.registry import get_method, option_names
+from didinfer.messages import warning
 from didinfer.methods import failures
 from didinfer.reporting import numerals, plots
 from didinfer.reporting.summary import Summary, Table
 from didinfer.results.inference import Hypothesis, InferenceResult, run_method
-from didinfer.results.shared.context import Context, warning_line
+from didinfer.results.shared.context import Context
 from didinfer.results.testable import Method, Testable
 from didinfer.results.wald import WaldTest
 from didinfer.studies.event_bands import Bands
@@ -132,7 +133,7 @@ class EventStudy(Testable):
                 f"Few untreated clusters to compare with ({fewest}): the intervals, the band and "
                 "the pre-trend test rest on those few, and may reject too often."
             )
-        return tuple(filter(None, found))
+        return tuple(map(warning, filter(None, found)))
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -160,7 +161,7 @@ class EventStudy(Testable):
         return self._annotated(found)
 
     def _annotated(self, result: InferenceResult) -> InferenceResult:
-        return result._with(self._design_warnings, self._study.notes)
+        return result._with([*self._design_warnings, *self._study.notes])
 
     @property
     def pretrend(self) -> WaldTest:
@@ -289,7 +290,7 @@ class EventStudy(Testable):
         return Summary(
             f"Event study of {design.treatment} on {design.outcome}",
             [Table(rows, "rrrrrr", headers, [len(frame)])],
-            [*map(warning_line, self.warnings), *notes, *self._context.footer],
+            self._context.lines([*map(warning, self.warnings), *notes]),
         )
 
     def plot(self, ax: Axes | None = None) -> Axes:

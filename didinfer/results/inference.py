@@ -13,17 +13,18 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from didinfer.algebra.binary import LINKS
 from didinfer.arrays import Floats
 from didinfer.errors import DiDError, check_choice, check_number
-from didinfer.estimation.binary import LINKS
-from didinfer.estimation.fit import Fit
+from didinfer.fit.fit import Fit
 from didinfer.inference.method import InferenceMethod, build_reference, caveats, name_notes
 from didinfer.inference.reference import ALTERNATIVES, Interval, Reference, StudentT
 from didinfer.inference.registry import changed_options
+from didinfer.messages import Level, texts
 from didinfer.reporting import numerals, plots
 from didinfer.reporting.summary import Summary, Table
-from didinfer.results.shared.context import Context, warning_line
-from didinfer.results.shared.displayed import Displayed
+from didinfer.results.shared.context import Context
+from didinfer.results.shared.displayed import Reported
 from didinfer.results.shared.maketables import Tabled
 
 if TYPE_CHECKING:
@@ -50,7 +51,7 @@ class Hypothesis:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class InferenceResult(Displayed, Tabled):
+class InferenceResult(Reported, Tabled):
     """A test of one effect, and the interval that inverts it.
 
     Attributes
@@ -74,11 +75,10 @@ class InferenceResult(Displayed, Tabled):
 
     method: str
     term: str
-    warnings: tuple[str, ...]
     _reference: Reference
     _hypothesis: Hypothesis
     _context: Context
-    _remarks: tuple[str, ...] = ()
+    _messages: tuple[str, ...] = ()
 
     @property
     def null(self) -> float:
@@ -166,13 +166,14 @@ class InferenceResult(Displayed, Tabled):
         return [f"At the best level that the design allows, {1 - smallest:.1%}, it is {shown}."]
 
     @property
-    def notes(self) -> tuple[str, ...]:
-        return (
-            *self.warnings,
-            *self._remarks,
-            *self._interval_notes,
-            *self._reference.remarks(self.null),
-        )
+    def warnings(self) -> tuple[str, ...]:
+        # These are known without the interval, which may take a search.
+        return texts(self._messages, Level.WARNING)
+
+    @property
+    def _said(self) -> list[str]:
+        own = [*self._hypothesis.notes, *self._messages, *self._interval_notes]
+        return [*own, *self._reference.remarks(self.null), *self._context.messages]
 
     def probability_change(self, baseline: float) -> pd.Series:
         """After a logit or probit first step: the effect on someone with this probability.
@@ -200,10 +201,9 @@ class InferenceResult(Displayed, Tabled):
         lower, upper = self.conf_int(0.05)
         return self.to_frame().assign(lower=lower, upper=upper).set_axis([self.term])
 
-    def _with(self, warnings: Sequence[str], remarks: Sequence[str]) -> InferenceResult:
+    def _with(self, messages: Sequence[str]) -> InferenceResult:
         """The same result, with what its estimator has to add."""
-        combined = tuple(dict.fromkeys([*warnings, *self.warnings]))
-        return replace(self, warnings=combined, _remarks=(*self._remarks, *remarks))
+        return replace(self, _messages=(*messages, *self._messages))
 
     def _method_label(self) -> str:
         return f"{self.method} (unreliable here)" if self.warnings else self.method
@@ -238,17 +238,13 @@ class InferenceResult(Displayed, Tabled):
             )
         return Table(rows, "ll" + "r" * (len(cells) - 2), list(cells))
 
-    @property
-    def _table_notes(self) -> list[str]:
-        rest = self.notes[len(self.warnings) :]
-        return [*map(warning_line, self.warnings), *self._hypothesis.notes, *rest]
-
-    def summary(self, *, digits: int | None = None, baseline: float | None = None) -> Summary:
+    def summary(
+        self, *, digits: int | None = None, baseline: float | None = None, verbose: bool = False
+    ) -> Summary:
         """The result as a table. `baseline` adds the row of `probability_change`."""
         title = f"Effect of {self.term} on {self._context.design.outcome}"
-        return Summary(
-            title, [self._table(digits, baseline)], [*self._table_notes, *self._context.footer]
-        )
+        notes = self._context.lines(self._said, verbose)
+        return Summary(title, [self._table(digits, baseline)], notes)
 
     def plot(self, kind: str | None = None, ax: Axes | None = None) -> Axes:
         """The ``"reference"`` distribution with the observed statistic, or the ``"pvalue"`` curve.
@@ -283,12 +279,11 @@ def run_method(
     with context.explaining():
         chosen, remarks = method.delegate(fit, hypothesis.alpha)
         reference = build_reference(chosen, fit)
-    remarks = [*remarks, *name_notes(chosen)]
+    messages = [*caveats(chosen, fit), *remarks, *name_notes(chosen)]
     if options := changed_options(chosen):
-        remarks = [*remarks, f"Options: {', '.join(options)}."]
-    warnings = tuple(caveats(chosen, fit))
+        messages.append(f"Options: {', '.join(options)}.")
     result = InferenceResult(
-        chosen.name, fit.names[fit.term], warnings, reference, hypothesis, context, tuple(remarks)
+        chosen.name, fit.names[fit.term], reference, hypothesis, context, tuple(messages)
     )
     _ = result.pvalue  # A method that fails should do so in the call, not on a later look.
     return result

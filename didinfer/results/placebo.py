@@ -12,9 +12,10 @@ from didinfer.arrays import Floats, ratio
 from didinfer.audit.laws import Laws
 from didinfer.audit.trials import Trials
 from didinfer.errors import DiDError, check_choice, check_integer, check_number, counted
+from didinfer.messages import printed
 from didinfer.reporting import numerals, plots
 from didinfer.reporting.summary import Footnotes, Summary, Table
-from didinfer.results.shared.context import Context, warning_line
+from didinfer.results.shared.context import Context
 from didinfer.results.shared.displayed import Displayed
 
 if TYPE_CHECKING:
@@ -136,7 +137,7 @@ class Placebo(Displayed):
 
     def _footnotes(self, label: str) -> list[str]:
         trials = self._trials
-        notes = [warning_line(text) for text in trials.usual_warning(label)]
+        notes = printed(trials.usual_warning(label))
         reasons = [reason for (name, reason), _ in trials.failures.most_common() if name == label]
         chosen = [
             f"{choice} ({n:,})"
@@ -184,7 +185,9 @@ class Placebo(Displayed):
         columns["Failures"] = [*map(numerals.count, frame["failures"])]
         table = Table(list(zip(*columns.values())), "l" + "r" * (len(columns) - 1), list(columns))
         return Summary(
-            "Placebo laws", [table], [*footnotes.lines, *notes, _CANNOT_SHOW, *self._context.footer]
+            "Placebo laws",
+            [table],
+            [*footnotes.lines, *notes, _CANNOT_SHOW, *self._context.lines(())],
         )
 
     def plot(self, kind: str = "rates", ax: Axes | None = None) -> Axes:

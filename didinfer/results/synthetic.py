@@ -12,6 +12,7 @@ import pandas as pd
 from didinfer.arrays import Floats
 from didinfer.errors import check_choice
 from didinfer.estimators.synthetic import SyntheticEstimator, overall
+from didinfer.messages import warning
 from didinfer.reporting import plots
 from didinfer.reporting.summary import Summary, Table
 from didinfer.results.inference import Hypothesis, InferenceResult
@@ -58,11 +59,10 @@ class Synthetic(Displayed):
     @cached_property
     def overall(self) -> InferenceResult:
         term, placebos = self._context.design.treatment, self._placebos
-        notes = tuple(self._estimator.notes)
+        notes = (*map(warning, placebos.warnings), *self._estimator.notes)
         return InferenceResult(
             "placebo",
             term,
-            placebos.warnings,
             placebos.test,
             self._hypothesis,
             self._context,
@@ -163,7 +163,7 @@ class Synthetic(Displayed):
         return Summary(
             f"{title.capitalize()}: {design.treatment} on {design.outcome}",
             [self.overall._table(digits, None), Table(rows, "lp")],
-            [*self.overall._table_notes, *self._context.footer],
+            self._context.lines(self.overall._said),
         )
 
     def plot(self, kind: str = "paths", ax: Axes | None = None) -> Axes:

@@ -9,18 +9,18 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+from didinfer.algebra.binary import LINKS
 from didinfer.errors import DiDError, check_number
-from didinfer.estimation.binary import LINKS
 from didinfer.inference.method import InferenceMethod
 from didinfer.inference.registry import with_shared_options
+from didinfer.messages import printed
 from didinfer.reporting import numerals
 from didinfer.reporting.summary import Footnotes, Summary, Table
 from didinfer.results.comparison import Comparison
 from didinfer.results.did import DiDResults
 from didinfer.results.event_study import EventStudy
 from didinfer.results.inference import Hypothesis, InferenceResult
-from didinfer.results.regression.model_summary import STAGGERED, dropped_notes
-from didinfer.results.shared.context import warning_line
+from didinfer.results.regression.model_summary import STAGGERED
 from didinfer.results.shared.entry import entry_point
 from didinfer.results.synthetic import Synthetic
 from didinfer.results.testable import Methods, Testable
@@ -90,9 +90,7 @@ def summary_table(
     def label(name: str | None) -> str:
         return str(shown.get(name, name)) if name else ""
 
-    marks = [
-        footnotes.mark([*map(warning_line, c.warnings), *dropped_notes(c.design)]) for c in contexts
-    ]
+    marks = [footnotes.mark(printed(c.messages)) for c in contexts]
     headers = ["", *(f"{header} {mark}".strip() for header, mark in zip(models, marks))]
     rows: list[list[str]] = [["Outcome", *(label(design.outcome) for design in designs)]]
     tested = [next(iter(found)) for found in coefficients]
@@ -188,7 +186,7 @@ def _tests(
         return model._compared(methods, asked)
     test = model.overall if isinstance(model, Synthetic) else model
     test = replace(test, _hypothesis=replace(test._hypothesis, alpha=asked.alpha))
-    test = test._with((), test._hypothesis.notes)
+    test = test._with(test._hypothesis.notes)
     return Comparison({_OWN: test}, {}, {}, test.estimate, asked, test._context)
 
 

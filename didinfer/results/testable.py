@@ -11,8 +11,8 @@ from typing import Any
 from didinfer.audit.laws import placebo_laws
 from didinfer.audit.trials import run_trials
 from didinfer.errors import DiDError, warn_all
-from didinfer.estimation.fit import Fit
-from didinfer.estimators.estimator import Estimation
+from didinfer.estimators.regression.estimation import Estimation
+from didinfer.fit.fit import Fit
 from didinfer.inference.method import BUILT_IN, InferenceMethod
 from didinfer.inference.picks import Seed, check_reps, integer_seed
 from didinfer.inference.registry import get_method, with_shared_options

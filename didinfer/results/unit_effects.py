@@ -15,7 +15,7 @@ from didinfer.methods.correlated.mht import cluster_weights
 from didinfer.reporting import numerals, plots
 from didinfer.reporting.summary import Summary, Table
 from didinfer.results.inference import Hypothesis, InferenceResult
-from didinfer.results.shared.context import Context, warning_line
+from didinfer.results.shared.context import Context
 from didinfer.results.shared.displayed import Displayed
 from didinfer.results.wald import WaldTest
 from didinfer.studies.cluster_effects import ClusterEffects
@@ -50,7 +50,7 @@ class UnitEffects(Displayed):
             warnings += self._effects.joint_warnings
         reference = self._effects.combination(weights)
         return InferenceResult(
-            self._effects.method, term, warnings, reference, hypothesis, self._context
+            self._effects.method, term, reference, hypothesis, self._context, warnings
         )
 
     def _each(self) -> list[InferenceResult]:
@@ -135,7 +135,7 @@ class UnitEffects(Displayed):
             notes.append(f"P-value that all effects are zero: {zero}; that all are equal: {equal}.")
             warnings += self._effects.joint_warnings
         notes += dict.fromkeys(note for result in each for note in result._interval_notes)
-        notes = [*map(warning_line, warnings), *notes, *self._effects.notes, *self._context.footer]
+        notes = self._context.lines([*warnings, *notes, *self._effects.notes])
         title = f"Effect of {design.treatment} on {design.outcome}, by treated cluster"
         return Summary(title, [Table(rows, "lrrr", headers)], notes)
 

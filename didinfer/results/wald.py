@@ -9,12 +9,12 @@ import pandas as pd
 from didinfer.inference.joint import JointTest
 from didinfer.reporting import numerals
 from didinfer.reporting.summary import Summary, Table
-from didinfer.results.shared.context import Context, warning_line
-from didinfer.results.shared.displayed import Displayed
+from didinfer.results.shared.context import Context
+from didinfer.results.shared.displayed import Reported
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class WaldTest(Displayed):
+class WaldTest(Reported):
     """A test of several constraints at once.
 
     Attributes
@@ -34,7 +34,7 @@ class WaldTest(Displayed):
     hypothesis: str
     df_num: int
     _test: JointTest
-    warnings: tuple[str, ...]
+    _messages: tuple[str, ...]
     _context: Context
 
     @property
@@ -55,14 +55,14 @@ class WaldTest(Displayed):
         return self._test.pvalue
 
     @property
-    def notes(self) -> tuple[str, ...]:
-        return (*self.warnings, *self._test.notes)
+    def _said(self) -> tuple[str, ...]:
+        return (*self._messages, *self._test.notes)
 
     def to_frame(self) -> pd.DataFrame:
         row = {name: getattr(self, name) for name in ("statistic", "df_num", "df_denom", "pvalue")}
         return pd.DataFrame([row], index=pd.Index([self.method], name="method"), dtype=float)
 
-    def summary(self) -> Summary:
+    def summary(self, *, verbose: bool = False) -> Summary:
         row = [
             self.method,
             numerals.number(self.statistic, 3),
@@ -71,5 +71,5 @@ class WaldTest(Displayed):
             numerals.probability(self.pvalue),
         ]
         table = Table([row], "lrrrr", ["Method", "Statistic", "Constraints", "df", "p-value"])
-        notes = [*map(warning_line, self.warnings), *self._test.notes, *self._context.footer]
+        notes = self._context.lines(self._said, verbose)
         return Summary(f"Test of {self.hypothesis}", [table], notes)

@@ -19,10 +19,11 @@ from didinfer.cells.index import CellIndex
 from didinfer.cells.sample import Sample
 from didinfer.data.table import Table
 from didinfer.errors import DiDError
-from didinfer.estimators.estimator import Estimation, Estimator
-from didinfer.estimators.gls import GLS
+from didinfer.estimators.regression.estimation import Estimation, RegressionOptions
+from didinfer.estimators.regression.gls import GLS
 from didinfer.inference.method import BUILT_IN, InferenceMethod
 from didinfer.inference.registry import get_method, option_names
+from didinfer.messages import Level, level_of, texts, warning
 from didinfer.results.did import DiDResults
 from didinfer.storage.plain import from_plain, to_plain
 
@@ -53,8 +54,8 @@ def plain_state(results: DiDResults) -> Any:
     state = {
         "formula": results.formula,
         "dropped": dict(results._dropped),
-        "notes": results._notes,
-        "warnings": results._warnings,
+        "notes": tuple(str(m) for m in results._messages if level_of(m) > Level.WARNING),
+        "warnings": texts(results._messages, Level.WARNING),
         "estimator": dataclasses.asdict(estimation.estimator),
         "cells": _fields(cells) | {"index": index},
         "sample": None if sample is None else _fields(sample) | {"table": _as_frame(sample.table)},
@@ -72,7 +73,7 @@ def restore(version: int, state: Any) -> Any:
         )
     state = state if version == 1 else from_plain(state)
     options, cells, rows = state["estimator"], state["cells"], state["sample"]
-    estimator = Estimator(**options | {"gls": options["gls"] and GLS(**options["gls"])})
+    estimator = RegressionOptions(**options | {"gls": options["gls"] and GLS(**options["gls"])})
     effects = tuple(Effect(**effect) for effect in cells["index"]["effects"])
     index = CellIndex(**cells["index"] | {"effects": effects})
     sample = None if rows is None else Sample(**rows | {"table": Table(rows["table"])})
@@ -80,9 +81,8 @@ def restore(version: int, state: Any) -> Any:
     if isinstance(method, dict):
         method = get_method(BUILT_IN[method["name"]], **method["options"])
     estimation = Estimation(estimator, cells, sample, state.get("first_step"))
-    return DiDResults(
-        estimation, state["formula"], state["dropped"], state["notes"], state["warnings"], method
-    )
+    messages = (*map(warning, state["warnings"]), *state["notes"])
+    return DiDResults(estimation, state["formula"], state["dropped"], messages, method)
 
 
 copyreg.pickle(DiDResults, lambda results: (restore, (VERSION, plain_state(results))))

@@ -10,11 +10,12 @@ import pandas as pd
 from didinfer import limits
 from didinfer.arrays import Floats
 from didinfer.errors import DiDError, as_list, check_choice, listing
-from didinfer.estimation.fit import Fit
-from didinfer.estimation.regression import Regression
+from didinfer.fit.fit import Fit
+from didinfer.fit.regression import Regression
 from didinfer.inference.draws import Draws, rank_pvalue, summed_draws
 from didinfer.inference.joint import JointTest
 from didinfer.inference.picks import check_reps, integer_seed, resample_sums
+from didinfer.messages import warning
 from didinfer.methods import failures
 from didinfer.methods.scale import Scale, control_scale, require_sizes
 
@@ -91,7 +92,7 @@ def cluster_effects(
         notes.append(f"Dropped here as collinear: {listing(refit.kernel.collinear)}.")
     sized = failures.stretched_scale(fit) if method == "fp" else failures.small_treated(fit)
     sized = sized or failures.unlike_in_volatility(fit, net_of_size=method == "fp")
-    warnings = tuple(filter(None, [failures.from_controls(fit), sized, fit.caveat]))
+    warnings = tuple(map(warning, filter(None, [failures.from_controls(fit), sized, fit.caveat])))
     joint = failures.few_controls_for_draws(fit, "This affects joint tests and combinations.")
     estimates = refit.coefficients[:count]
     return ClusterEffects(
@@ -103,5 +104,5 @@ def cluster_effects(
         integer_seed(seed),
         notes,
         warnings,
-        tuple(as_list(joint)),
+        tuple(map(warning, as_list(joint))),
     )

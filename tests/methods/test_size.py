@@ -4,7 +4,7 @@ import numpy as np
 
 from benchmarks.harness import Refitter, rejections
 from didinfer import GLS, DiD, get_method, simulate
-from didinfer.estimators.estimator import Estimator
+from didinfer.estimators.regression.estimation import RegressionOptions
 from didinfer.inference.registry import option_names
 
 FORMULA = "y ~ treat | unit + period"
@@ -140,7 +140,7 @@ def test_gls_with_fp_keeps_its_size_under_a_wrong_model():
         return frame.assign(treat=1.0 * ((frame.unit == 0) & (frame.period > 6)), size=100)
 
     fp, model_based = rates(
-        draw, ["fp", "ols"], 1000, estimator=Estimator(gls=GLS(rho="naive")), size="size"
+        draw, ["fp", "ols"], 1000, estimator=RegressionOptions(gls=GLS(rho="naive")), size="size"
     )
     assert abs(fp - 0.05) < allowance(1000) < model_based - 0.05
 
@@ -151,7 +151,7 @@ def test_gls_with_fp_has_more_power_under_the_right_model():
 
     gls, ols = (
         rates(draw, ["fp"], 300, null=-1.2, estimator=e, size="size")[0]
-        for e in (Estimator(gls=GLS()), None)
+        for e in (RegressionOptions(gls=GLS()), None)
     )
     assert gls > ols + 3 * np.sqrt(0.5 / 300)
 

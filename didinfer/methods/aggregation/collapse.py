@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from didinfer.errors import DiDError, counted
-from didinfer.estimation.fit import Fit
+from didinfer.fit.fit import Fit
 from didinfer.inference.method import InferenceMethod
 from didinfer.inference.reference import Reference, StudentT
 from didinfer.methods import failures

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from didinfer.estimation.fit import Fit
+from didinfer.fit.fit import Fit
 from didinfer.inference.method import InferenceMethod
 from didinfer.inference.reference import Reference, StudentT
 from didinfer.methods import failures

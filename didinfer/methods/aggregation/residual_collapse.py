@@ -9,7 +9,7 @@ import numpy as np
 
 from didinfer.arrays import Floats
 from didinfer.errors import DiDError
-from didinfer.estimation.fit import Fit
+from didinfer.fit.fit import Fit
 from didinfer.inference.method import InferenceMethod
 from didinfer.inference.reference import Reference, tail_probability
 from didinfer.methods.two_periods import require_levels_only, side_means

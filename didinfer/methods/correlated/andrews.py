@@ -9,7 +9,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from didinfer.errors import DiDError, listing
-from didinfer.estimation.fit import Fit
+from didinfer.fit.fit import Fit
 from didinfer.inference.draws import Draws
 from didinfer.inference.method import Ranked
 from didinfer.inference.reference import Reference

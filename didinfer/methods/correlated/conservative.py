@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from didinfer.arrays import Floats
-from didinfer.estimation.fit import Fit
+from didinfer.fit.fit import Fit
 from didinfer.inference.draws import Draws
 from didinfer.inference.method import InferenceMethod, Ranked
 from didinfer.inference.picks import ControlsNeeded

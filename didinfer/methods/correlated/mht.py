@@ -16,7 +16,7 @@ from statsmodels.stats.multitest import multipletests
 from didinfer import limits
 from didinfer.arrays import Floats
 from didinfer.errors import DiDError, check_choice, listing
-from didinfer.estimation.fit import Fit
+from didinfer.fit.fit import Fit
 from didinfer.inference.draws import TIE, rank_pvalue
 from didinfer.inference.reference import Interval, Reference, symmetric_interval
 from didinfer.methods.correlated.conservative import WorstCase

@@ -11,10 +11,10 @@ import pandas as pd
 from scipy import optimize, sparse
 
 from didinfer import limits
+from didinfer.algebra.variance import is_constant
 from didinfer.arrays import Floats, gram_root, ratio
 from didinfer.errors import DiDError, as_list, listing
-from didinfer.estimation.fit import Fit
-from didinfer.estimation.variance import is_constant
+from didinfer.fit.fit import Fit
 from didinfer.inference.reference import Reference, StudentT
 from didinfer.methods import failures
 from didinfer.methods.scale import size_notes

@@ -10,7 +10,7 @@ import numpy as np
 
 from didinfer.arrays import Floats
 from didinfer.errors import check_choice
-from didinfer.estimation.fit import Fit
+from didinfer.fit.fit import Fit
 from didinfer.inference.draws import LinearDraws, summed_draws
 from didinfer.inference.method import Resampled
 from didinfer.inference.picks import (

@@ -12,7 +12,7 @@ from scipy import stats
 
 from didinfer.arrays import Floats, Ints
 from didinfer.errors import DiDError, check_choice
-from didinfer.estimation.fit import Fit
+from didinfer.fit.fit import Fit
 from didinfer.inference.draws import RankTest, summed_draws
 from didinfer.inference.method import Resampled
 from didinfer.inference.picks import (

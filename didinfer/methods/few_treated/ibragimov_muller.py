@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from didinfer.errors import DiDError
-from didinfer.estimation.fit import Fit
+from didinfer.fit.fit import Fit
 from didinfer.inference.method import InferenceMethod
 from didinfer.inference.reference import Reference, StudentT
 from didinfer.methods import failures

@@ -12,7 +12,7 @@ from scipy import optimize, special
 
 from didinfer.arrays import Floats
 from didinfer.errors import check_number
-from didinfer.estimation.fit import Fit
+from didinfer.fit.fit import Fit
 from didinfer.inference.method import InferenceMethod
 from didinfer.inference.reference import Interval, Reference, symmetric_interval
 from didinfer.methods import failures

@@ -8,7 +8,7 @@ import numpy as np
 
 from didinfer.arrays import ratio
 from didinfer.errors import check_choice, check_share
-from didinfer.estimation.fit import Fit
+from didinfer.fit.fit import Fit
 from didinfer.inference.draws import summed_draws
 from didinfer.inference.method import Resampled
 from didinfer.inference.reference import Reference

@@ -9,7 +9,7 @@ from typing import Any
 from scipy import special
 
 from didinfer.errors import check_number
-from didinfer.estimation.fit import Fit
+from didinfer.fit.fit import Fit
 from didinfer.inference.method import InferenceMethod
 from didinfer.inference.reference import Reference, StudentT
 from didinfer.methods import failures

@@ -10,7 +10,7 @@ import numpy as np
 from didinfer import limits
 from didinfer.arrays import Floats
 from didinfer.errors import DiDError, check_choice
-from didinfer.estimation.fit import Fit
+from didinfer.fit.fit import Fit
 from didinfer.inference.draws import Draws
 from didinfer.inference.method import Resampled
 from didinfer.inference.picks import IndependentPicks, how_drawn, integer_seed

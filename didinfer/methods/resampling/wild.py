@@ -10,7 +10,7 @@ import numpy as np
 
 from didinfer.arrays import Floats
 from didinfer.errors import check_choice
-from didinfer.estimation.fit import Fit
+from didinfer.fit.fit import Fit
 from didinfer.inference.draws import RankTest, rank_pvalue
 from didinfer.inference.joint import JointTest, quadratic_form
 from didinfer.inference.method import Resampled

@@ -10,14 +10,14 @@ from typing import ClassVar
 
 import numpy as np
 
+from didinfer.algebra.kernel import Kernel
+from didinfer.algebra.least_squares import least_squares
+from didinfer.algebra.metric import Metric
 from didinfer.arrays import Floats
 from didinfer.cells.rows import recluster
 from didinfer.cells.sample import require_rows
 from didinfer.errors import DiDError, listing
-from didinfer.estimation.effects.metric import Metric
-from didinfer.estimation.fit import Fit
-from didinfer.estimation.kernel import Kernel
-from didinfer.estimation.least_squares import least_squares
+from didinfer.fit.fit import Fit
 from didinfer.formula.text import cluster_ways
 from didinfer.inference.method import Covariance, InferenceMethod
 from didinfer.methods import failures

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from didinfer.estimation.fit import Fit
+from didinfer.fit.fit import Fit
 from didinfer.inference.method import Covariance
 from didinfer.methods import failures
 from didinfer.methods.sandwich.clustered import UNDERSTATES

@@ -7,16 +7,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from didinfer import limits
+from didinfer.algebra.kernel import Kernel
+from didinfer.algebra.least_squares import least_squares
+from didinfer.algebra.metric import Metric
+from didinfer.algebra.products import design_inverse
 from didinfer.arrays import Floats, transposed
 from didinfer.cells.rows import single_rows
 from didinfer.cells.sample import require_rows
 from didinfer.errors import check_choice
-from didinfer.estimation.effects.metric import Metric
-from didinfer.estimation.fit import Fit
-from didinfer.estimation.kernel import Kernel
-from didinfer.estimation.least_squares import least_squares
-from didinfer.estimation.products import design_inverse
-from didinfer.estimators.random_effects import RandomMetric
+from didinfer.estimators.regression.random_effects import RandomMetric
+from didinfer.fit.fit import Fit
 from didinfer.inference.method import Covariance
 from didinfer.methods import failures
 from didinfer.methods.sandwich.algebra.leverage import adjust

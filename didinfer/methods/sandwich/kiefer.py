@@ -8,7 +8,7 @@ import numpy as np
 
 from didinfer.arrays import Floats, constant_within, ratio
 from didinfer.errors import DiDError
-from didinfer.estimation.fit import Fit
+from didinfer.fit.fit import Fit
 from didinfer.inference.method import Covariance, InferenceMethod
 from didinfer.methods import failures
 

@@ -9,7 +9,7 @@ import numpy as np
 from didinfer.arrays import ratio
 from didinfer.cells.rows import single_rows
 from didinfer.cells.sample import require_rows
-from didinfer.estimation.fit import Fit
+from didinfer.fit.fit import Fit
 from didinfer.inference.method import Covariance, InferenceMethod
 from didinfer.methods import failures
 from didinfer.methods.sandwich.clustered import UNDERSTATES, counts_rows, residual_df

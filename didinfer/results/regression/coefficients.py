@@ -11,8 +11,8 @@ import pandas as pd
 
 from didinfer.arrays import Floats
 from didinfer.errors import DiDError
-from didinfer.estimation.fit import Fit
-from didinfer.estimators.estimator import Estimation
+from didinfer.estimators.regression.estimation import Estimation
+from didinfer.fit.fit import Fit
 from didinfer.inference.method import (
     Covariance,
     InferenceMethod,

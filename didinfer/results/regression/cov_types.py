@@ -13,7 +13,7 @@ from didinfer.cells.rows import is_own_cluster
 from didinfer.cells.sample import require_rows
 from didinfer.data.given import holds_values, named_column, on_all_rows
 from didinfer.errors import DiDError, unknown
-from didinfer.estimators.estimator import Estimation
+from didinfer.estimators.regression.estimation import Estimation
 
 _METHODS = {
     "nonrobust": "ols",

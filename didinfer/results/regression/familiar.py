@@ -15,6 +15,7 @@ from didinfer.arrays import Floats
 from didinfer.errors import DiDError, caller, warn, warn_all
 from didinfer.inference.joint import JointTest
 from didinfer.inference.method import caveats, gives_covariance, tests_jointly
+from didinfer.messages import warning
 from didinfer.results.inference import Hypothesis, InferenceResult, run_method
 from didinfer.results.regression.coefficients import COLUMNS, Covariates, as_row
 from didinfer.results.regression.t_test import Constraint, TTest, written
@@ -106,7 +107,7 @@ class Familiar(Testable):
             if terms == [0]:
                 found = self._default_test
                 rows.append(Constraint(label, found.method, found._reference, row[0], value))
-                warnings += found.warnings
+                warnings += map(warning, found.warnings)
                 continue
             if len(terms) == 1:
                 rows.append(
@@ -129,7 +130,7 @@ class Familiar(Testable):
         t = math.nan if found.std_error is None else (found.estimate - null) / found.std_error
         test = JointTest(t**2, found.df, found._reference.pvalue(null, "two-sided"))
         text = written(matrix[0], values[0], self._fit.names)
-        return WaldTest(found.method, text, 1, test, found.warnings, self._context)
+        return WaldTest(found.method, text, 1, test, found._messages, self._context)
 
     @property
     def df_resid(self) -> int:

@@ -13,17 +13,17 @@ from didinfer.audit.referee import referee_notes
 from didinfer.cells.cells import Cells
 from didinfer.cells.design import Design
 from didinfer.cells.panel import Panel
-from didinfer.data.dropped import dropped_note
 from didinfer.data.periods import unknown_order
 from didinfer.errors import ALWAYS_TREATED, DiDError, counted, listing, warn_all
-from didinfer.estimation.fit import Fit
-from didinfer.estimators.estimator import Estimation
+from didinfer.estimators.regression.estimation import Estimation
+from didinfer.fit.fit import Fit
 from didinfer.inference.method import InferenceMethod
+from didinfer.messages import printed
 from didinfer.reporting import numerals, plots
 from didinfer.reporting.summary import Summary, Table
 from didinfer.results.inference import Hypothesis, run_method
 from didinfer.results.regression.coefficients import Covariates
-from didinfer.results.shared.context import Context, time_label, warning_line
+from didinfer.results.shared.context import Context, time_label
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -62,11 +62,11 @@ def staggered_note(fit: Fit) -> str:
 def summarise(
     covariates: Covariates,
     context: Context,
-    remarks: tuple[str, ...],
     method: InferenceMethod,
     hypothesis: Hypothesis,
     digits: int | None,
     baseline: float | None,
+    verbose: bool,
 ) -> Summary:
     """Where ``auto`` finds no test, the summary still shows the estimate, and says why."""
     estimation = covariates.estimation
@@ -83,7 +83,7 @@ def summarise(
     else:
         tables.append(result._table(digits, baseline))
         bounded = bool(np.isfinite(result.conf_int()).all())
-        notes = result._table_notes
+        notes = result._said
         if method.name == "auto":
             notes += referee_notes(
                 estimation.fit, result.method, result._reference, hypothesis.alpha, bounded
@@ -93,7 +93,7 @@ def summarise(
         frame, name = covariates.frame(hypothesis.alpha), covariates.method.name
         name = "CR2" if name == "cr2" else name
         tables.append(covariate_table(frame, name, digits))
-        notes += [line for line in map(warning_line, covariates.warnings) if line not in notes]
+        notes += covariates.warnings
         untested = frame.index[frame["pvalue"].isna()]
         if len(untested) > 0 and not estimation.estimator.first_step:
             notes.append(
@@ -103,10 +103,8 @@ def summarise(
         notes.append(staggered_note(estimation.fit))
     if 2 * len(design.always_treated) > design.n_controls:
         notes.append(f"Most controls are always treated. {ALWAYS_TREATED}")
-    notes += [*dropped_notes(design), *remarks, *estimation.notes]
-    return Summary(
-        "Difference in differences", tables, [*map(warning_line, context.warnings), *notes]
-    )
+    notes += context.messages
+    return Summary("Difference in differences", tables, printed(notes, verbose))
 
 
 def design_table(design: Design, estimation: Estimation, nobs: int) -> Table:
@@ -136,13 +134,6 @@ def design_table(design: Design, estimation: Estimation, nobs: int) -> Table:
     if estimation.estimator.first_step:
         rows.insert(-2, ["First step", estimation.estimator.first_step])
     return Table(rows, "lp")
-
-
-def dropped_notes(design: Design) -> list[str]:
-    notes = [dropped_note(design.dropped_rows)] if design.dropped_rows else []
-    if design.dropped_covariates:
-        notes.append(f"Dropped as collinear: {listing(design.dropped_covariates, 20)}.")
-    return notes
 
 
 def covariate_table(frame: pd.DataFrame, method: str, digits: int | None) -> Table:

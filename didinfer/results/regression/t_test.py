@@ -14,8 +14,8 @@ from didinfer.reporting import numerals
 from didinfer.reporting.summary import Summary, Table
 from didinfer.results.inference import Hypothesis
 from didinfer.results.regression.coefficients import COLUMNS, as_row
-from didinfer.results.shared.context import Context, warning_line
-from didinfer.results.shared.displayed import Displayed
+from didinfer.results.shared.context import Context
+from didinfer.results.shared.displayed import Reported
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ class Constraint:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class TTest(Displayed):
+class TTest(Reported):
     """What `DiDResults.t_test` returns. Its arrays have an entry for each constraint.
 
     Attributes
@@ -49,8 +49,12 @@ class TTest(Displayed):
     """
 
     _constraints: Sequence[Constraint]
-    warnings: tuple[str, ...]
+    _messages: tuple[str, ...]
     _context: Context
+
+    @property
+    def _said(self) -> tuple[str, ...]:
+        return self._messages
 
     def to_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         Hypothesis(alpha=alpha)
@@ -86,7 +90,7 @@ class TTest(Displayed):
             rows.append([row.Index, row.method, *numbers, numerals.probability(row.pvalue), ends])
         level = f"{numerals.coverage(alpha)} interval"
         headers = ["Null", "Method", "Estimate", "Std. error", "p-value", level]
-        notes = [*map(warning_line, self.warnings), *self._context.footer]
+        notes = self._context.lines(self._said)
         return Summary("Tests of constraints", [Table(rows, "llrrrr", headers)], notes)
 
 

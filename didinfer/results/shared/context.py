@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 
 from didinfer.cells.design import Design
 from didinfer.data.dropped import dropped_note
-from didinfer.errors import DiDError, counted
+from didinfer.errors import DiDError, counted, listing
 from didinfer.limits import within_memory
+from didinfer.messages import printed
 from didinfer.reporting.numerals import coverage
 
 
@@ -19,12 +20,15 @@ def time_label(design: Design) -> str:
 
 @dataclass(frozen=True)
 class Context:
-    """The design, the first step's model if there was one, and the warnings raised by the fit."""
+    """The design, the first step's model if there was one, and the regression's `messages`.
+
+    Every result that is derived from the regression repeats those messages.
+    """
 
     design: Design
     nobs: int
     first_step: str | None
-    warnings: tuple[str, ...]
+    messages: tuple[str, ...]
     estimator: str
     two_way: bool = True
 
@@ -56,10 +60,17 @@ class Context:
     def axis_label(self, alpha: float) -> str:
         return f"Effect of {self.design.treatment}, with {coverage(alpha)} interval"
 
-    @property
-    def footer(self) -> list[str]:
-        return [*map(warning_line, self.warnings), self.roles]
+    def lines(self, messages: Iterable[str], verbose: bool = False) -> list[str]:
+        """What stands under a table: a result's own messages, the regression's, and the roles."""
+        return [*printed([*messages, *self.messages], verbose), self.roles]
 
 
-def warning_line(text: str) -> str:
-    return f"Warning: {text}"
+def dropped_notes(design: Design) -> list[str]:
+    """Say which rows and covariates the regression left out."""
+    notes = [dropped_note(design.dropped_rows)] if design.dropped_rows else []
+    if design.dropped_covariates:
+        notes.append(
+            "These covariates were dropped, because the fixed effects or the other regressors "
+            f"explain them: {listing(design.dropped_covariates, 20)}."
+        )
+    return notes

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from functools import cached_property
 from types import FunctionType
 
+from didinfer.messages import Level, texts
 from didinfer.reporting.summary import Summary
 from didinfer.results.shared.entry import entry_point
 
@@ -35,3 +37,21 @@ class Displayed(ABC):
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()
+
+
+class Reported(Displayed):
+    """A result that has messages for its reader. A subclass lists them all in `_said`."""
+
+    @property
+    @abstractmethod
+    def _said(self) -> Sequence[str]: ...
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """The reasons to distrust these numbers, as strings."""
+        return texts(self._said, Level.WARNING)
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """The warnings, followed by everything else that a reader may want to know."""
+        return texts(self._said)

@@ -8,9 +8,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from didinfer.algebra.kernel import Kernel
+from didinfer.algebra.layout import Batch
 from didinfer.arrays import Floats, gram_root, qr_triangle, ratio, transposed
-from didinfer.estimation.effects.layout import Batch
-from didinfer.estimation.kernel import Kernel
 
 
 def cell_coordinates(kernel: Kernel, batch: Batch, columns: Floats) -> tuple[Floats, Floats]:

@@ -11,10 +11,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from didinfer import limits
+from didinfer.algebra.kernel import Kernel
+from didinfer.algebra.layout import take_blocks
+from didinfer.algebra.products import Products, cluster_products, design_inverse
 from didinfer.arrays import Bools, Floats, transposed
-from didinfer.estimation.effects.layout import take_blocks
-from didinfer.estimation.kernel import Kernel
-from didinfer.estimation.products import Products, cluster_products, design_inverse
 
 NULL_EIGENVALUE = 1e-10
 _PRECISION = 1e-9

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from didinfer.algebra.products import spread_out
 from didinfer.arrays import Floats, Ints, transposed
 from didinfer.errors import DiDError
-from didinfer.estimation.products import spread_out
 
 
 @dataclass(frozen=True)

@@ -9,10 +9,10 @@ from functools import partial
 import numpy as np
 
 from didinfer import limits
+from didinfer.algebra.kernel import Kernel
+from didinfer.algebra.layout import Batch, LocalDesign, add_blocks, take_blocks
+from didinfer.algebra.products import design_columns, design_inverse
 from didinfer.arrays import Floats, Ints, group_sum, transposed
-from didinfer.estimation.effects.layout import Batch, LocalDesign, add_blocks, take_blocks
-from didinfer.estimation.kernel import Kernel
-from didinfer.estimation.products import design_columns, design_inverse
 from didinfer.methods.sandwich.algebra.coordinates import cell_coordinates, shortened
 from didinfer.methods.sandwich.algebra.leverage import (
     NULL_EIGENVALUE,

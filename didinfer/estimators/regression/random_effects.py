@@ -6,15 +6,15 @@ import numpy as np
 from scipy import optimize, sparse
 
 from didinfer import limits
+from didinfer.algebra.layout import Batch
+from didinfer.algebra.metric import ALL, Metric
 from didinfer.arrays import Floats, Ints, group_sum, independent_columns
 from didinfer.cells.cells import Cells
 from didinfer.cells.effects import Effect, effect_matrix
 from didinfer.cells.index import CellIndex
 from didinfer.errors import DiDError
-from didinfer.estimation.effects.layout import Batch
-from didinfer.estimation.effects.metric import ALL, Metric
-from didinfer.estimation.fit import Fit
-from didinfer.estimation.regression import Regression
+from didinfer.fit.fit import Fit
+from didinfer.fit.regression import Regression
 
 
 class RandomMetric(Metric):

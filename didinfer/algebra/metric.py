@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from didinfer.algebra.absorb import absorb
+from didinfer.algebra.layout import Batch, Layout, SharedLevels, TableLayout, take_blocks
+from didinfer.algebra.two_way import TwoWay
 from didinfer.arrays import Bools, Floats, Ints, compress, group_sum
 from didinfer.cells.effects import effects_rank
 from didinfer.cells.index import CellIndex
-from didinfer.estimation.effects.absorb import absorb
-from didinfer.estimation.effects.layout import Batch, Layout, SharedLevels, TableLayout, take_blocks
-from didinfer.estimation.effects.two_way import TwoWay
 
 ALL = slice(None)
 

@@ -10,19 +10,19 @@ from typing import Protocol
 import numpy as np
 import pandas as pd
 
+from didinfer.algebra.kernel import Kernel
+from didinfer.algebra.least_squares import least_squares
+from didinfer.algebra.metric import Metric
+from didinfer.algebra.prediction import net_of_control_effects
 from didinfer.arrays import Bools, Floats, Ints, frozen, ratio
 from didinfer.cells.cells import Cells
 from didinfer.cells.effects import Effect
 from didinfer.cells.index import CellIndex
 from didinfer.cells.panel import Panel
 from didinfer.errors import DiDError
-from didinfer.estimation.contrasts import Contrasts
-from didinfer.estimation.effects.counterfactual import net_of_control_effects
-from didinfer.estimation.effects.metric import Metric
-from didinfer.estimation.fit import Fit
-from didinfer.estimation.kernel import Kernel
-from didinfer.estimation.least_squares import least_squares
-from didinfer.estimation.volatility import Volatility
+from didinfer.fit.contrasts import Contrasts
+from didinfer.fit.fit import Fit
+from didinfer.fit.volatility import Volatility
 
 
 class Source(Protocol):

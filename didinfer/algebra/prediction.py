@@ -11,11 +11,11 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from didinfer import limits
+from didinfer.algebra.absorb import absorb, fitted_effects
 from didinfer.arrays import Bools, Floats, ratio
 from didinfer.cells.effects import Effect, effect_matrix, effects_rank
 from didinfer.cells.index import CellIndex
 from didinfer.errors import DiDError, listing
-from didinfer.estimation.effects.absorb import absorb, fitted_effects
 
 
 def net_of_control_effects(index: CellIndex, column: Floats, excluded: Bools) -> Floats:

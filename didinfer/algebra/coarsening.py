@@ -7,12 +7,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from didinfer.algebra.absorb import fitted_effects
 from didinfer.arrays import Floats, Ints, compress, constant_within, group_sum, representatives
 from didinfer.cells.cells import Cells
 from didinfer.cells.effects import Effect, effects_rank
 from didinfer.cells.index import CellIndex
 from didinfer.errors import DiDError, listing
-from didinfer.estimation.effects.absorb import fitted_effects
 
 
 @dataclass(frozen=True)

@@ -6,15 +6,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from didinfer.algebra.absorb import absorb
+from didinfer.algebra.binary import NotConverged, fit_binary
+from didinfer.algebra.coarsening import Coarsening
+from didinfer.algebra.least_squares import solve
 from didinfer.arrays import Floats, Ints
 from didinfer.cells.cells import Cells
 from didinfer.cells.panel import Panel
 from didinfer.cells.sample import Sample, require_rows
 from didinfer.errors import DiDError, counted, listing
-from didinfer.estimation.binary import NotConverged, fit_binary
-from didinfer.estimation.effects.absorb import absorb
-from didinfer.estimation.effects.coarsening import Coarsening
-from didinfer.estimation.least_squares import solve
 
 Solved = tuple[Floats, Floats]
 """A first step's coefficients and intercepts."""

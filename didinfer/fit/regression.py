@@ -7,20 +7,20 @@ from functools import cached_property
 
 import numpy as np
 
+from didinfer.algebra.coarsening import Coarsening
+from didinfer.algebra.least_squares import least_squares
+from didinfer.algebra.metric import Metric
+from didinfer.algebra.prediction import net_of_control_effects
 from didinfer.arrays import Floats, frozen
 from didinfer.cells.cells import Cells
 from didinfer.cells.panel import Panel
 from didinfer.cells.sample import Sample
 from didinfer.errors import DiDError
-from didinfer.estimation.contrasts import Contrasts
-from didinfer.estimation.effects.coarsening import Coarsening
-from didinfer.estimation.effects.counterfactual import net_of_control_effects
-from didinfer.estimation.effects.metric import Metric
-from didinfer.estimation.first_step import first_step
-from didinfer.estimation.fit import Fit
-from didinfer.estimation.least_squares import least_squares
-from didinfer.estimation.regression_contrasts import RegressionContrasts
-from didinfer.estimation.volatility import Volatility, measure_volatility, untreated_periods
+from didinfer.fit.contrasts import Contrasts
+from didinfer.fit.first_step import first_step
+from didinfer.fit.fit import Fit
+from didinfer.fit.regression_contrasts import RegressionContrasts
+from didinfer.fit.volatility import Volatility, measure_volatility, untreated_periods
 
 
 class Regression(Fit):

@@ -9,13 +9,13 @@ import numpy as np
 from scipy import optimize
 
 from didinfer import limits
+from didinfer.algebra.layout import Batch, LocalDesign, orthonormal
+from didinfer.algebra.metric import ALL, Metric
+from didinfer.algebra.variance import nonnegative_line
 from didinfer.arrays import Bools, Floats, Ints, transposed
 from didinfer.cells.index import CellIndex
 from didinfer.errors import DiDError, check_choice, check_number, listing
-from didinfer.estimation.effects.layout import Batch, LocalDesign, orthonormal
-from didinfer.estimation.effects.metric import ALL, Metric
-from didinfer.estimation.fit import Fit
-from didinfer.estimation.variance import nonnegative_line
+from didinfer.fit.fit import Fit
 
 _LARGEST_RHO = 0.999
 

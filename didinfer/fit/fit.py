@@ -10,17 +10,17 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from didinfer.algebra.absorb import absorb
+from didinfer.algebra.kernel import Kernel
+from didinfer.algebra.products import CrossProducts
 from didinfer.arrays import Bools, Floats, frozen
 from didinfer.cells.effects import effects_rank
 from didinfer.cells.panel import Panel
 from didinfer.cells.rows import cluster_columns
 from didinfer.cells.sample import require_rows
 from didinfer.errors import DiDError, unknown
-from didinfer.estimation.contrasts import Contrasts
-from didinfer.estimation.effects.absorb import absorb
-from didinfer.estimation.kernel import Kernel
-from didinfer.estimation.products import CrossProducts
-from didinfer.estimation.volatility import Volatility
+from didinfer.fit.contrasts import Contrasts
+from didinfer.fit.volatility import Volatility
 
 
 class Fit(ABC):

@@ -10,10 +10,10 @@ from linearmodels.iv.absorbing import lsmr_annihilate
 from scipy import sparse
 from scipy.sparse.linalg import lsmr
 
+from didinfer.algebra.two_way import TwoWay
 from didinfer.arrays import Floats, group_sum, ratio
 from didinfer.cells.effects import Effect, effect_matrix
 from didinfer.errors import DiDError
-from didinfer.estimation.effects.two_way import TwoWay
 
 _PASSES = 4
 # With more columns than this, iterating from scratch is quicker than solving a table.

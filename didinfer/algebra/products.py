@@ -9,9 +9,9 @@ from functools import cached_property
 import numpy as np
 
 from didinfer import limits
+from didinfer.algebra.kernel import Kernel
+from didinfer.algebra.layout import SharedGram, SharedLevels
 from didinfer.arrays import Floats, Ints, transposed
-from didinfer.estimation.effects.layout import SharedGram, SharedLevels
-from didinfer.estimation.kernel import Kernel
 
 
 def design_columns(kernel: Kernel, shared: Ints, rank: int) -> Ints:

@@ -9,10 +9,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from didinfer import limits
+from didinfer.algebra.two_way import TwoWay
 from didinfer.arrays import Bools, Floats, Ints, combine, independent_columns, transposed
 from didinfer.cells.effects import Effect
 from didinfer.cells.index import CellIndex
-from didinfer.estimation.effects.two_way import TwoWay
 
 _KEPT_ENTRIES = 10_000_000
 _WAY_ROUND = (

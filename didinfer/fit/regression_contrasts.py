@@ -7,15 +7,15 @@ from functools import cached_property, partial
 import numpy as np
 
 from didinfer import limits
+from didinfer.algebra.absorb import absorb
+from didinfer.algebra.layout import Layout
+from didinfer.algebra.metric import Metric
 from didinfer.arrays import Bools, Floats, Ints, combine, constant_within, ratio
 from didinfer.cells.cells import Cells
 from didinfer.cells.effects import Effect
 from didinfer.cells.panel import Panel
 from didinfer.errors import DiDError, listing
-from didinfer.estimation.contrasts import Contrasts
-from didinfer.estimation.effects.absorb import absorb
-from didinfer.estimation.effects.layout import Layout
-from didinfer.estimation.effects.metric import Metric
+from didinfer.fit.contrasts import Contrasts
 
 _NO_VARIATION = 1e-18
 

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from didinfer.algebra.kernel import Kernel
+from didinfer.algebra.metric import Metric
 from didinfer.arrays import Floats, gram_root, qr_triangle
 from didinfer.cells.cells import Cells
 from didinfer.cells.sample import Sample
 from didinfer.errors import AbsorbedTreatment, listing
-from didinfer.estimation.effects.metric import Metric
-from didinfer.estimation.kernel import Kernel
 
 # Shares of a column's length. Inside cells we hold cross-products, which keep half the digits.
 _ABSORBED = 1e-9

@@ -9,14 +9,14 @@ from typing import Any
 
 import numpy as np
 
+from didinfer.algebra.least_squares import solve
+from didinfer.algebra.metric import Metric
+from didinfer.algebra.variance import reweighted_line
 from didinfer.arrays import Bools, Floats, combine, frozen, ratio
 from didinfer.cells.cells import Cells
 from didinfer.cells.effects import Effect
 from didinfer.cells.panel import Panel
 from didinfer.errors import counted
-from didinfer.estimation.effects.metric import Metric
-from didinfer.estimation.least_squares import solve
-from didinfer.estimation.variance import reweighted_line
 
 _LEAST_DF = 2
 

@@ -8,10 +8,10 @@ from functools import cached_property
 
 import numpy as np
 
+from didinfer.algebra.metric import Metric
 from didinfer.arrays import Floats, frozen
 from didinfer.cells.cells import Cells
 from didinfer.cells.sample import Sample
-from didinfer.estimation.effects.metric import Metric
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -8,24 +8,24 @@ from functools import cached_property
 
 import numpy as np
 
+from didinfer.algebra.absorb import fitted_effects
+from didinfer.algebra.binary import LINKS
+from didinfer.algebra.coarsening import Coarsening
+from didinfer.algebra.metric import Metric
 from didinfer.arrays import Floats, ratio
 from didinfer.cells.cells import Cells
 from didinfer.cells.panel import Panel
 from didinfer.cells.sample import Sample, require_rows
 from didinfer.errors import DiDError, check_choice
-from didinfer.estimation.binary import LINKS
-from didinfer.estimation.effects.absorb import fitted_effects
-from didinfer.estimation.effects.coarsening import Coarsening
-from didinfer.estimation.effects.metric import Metric
-from didinfer.estimation.first_step import FirstStep, Solved, first_step
-from didinfer.estimation.fit import Fit
-from didinfer.estimation.regression import Regression
-from didinfer.estimators.gls import GLS, serial_metric
-from didinfer.estimators.random_effects import random_metric
+from didinfer.estimators.regression.gls import GLS, serial_metric
+from didinfer.estimators.regression.random_effects import random_metric
+from didinfer.fit.first_step import FirstStep, Solved, first_step
+from didinfer.fit.fit import Fit
+from didinfer.fit.regression import Regression
 
 
 @dataclass(frozen=True)
-class Estimator:
+class RegressionOptions:
     first_step: str | None = None
     effects: str = "fixed"
     gls: GLS | None = None
@@ -48,7 +48,11 @@ class Estimation:
     """Every step from the sample's cells to the final fit."""
 
     def __init__(
-        self, estimator: Estimator, cells: Cells, sample: Sample | None, known: Solved | None = None
+        self,
+        estimator: RegressionOptions,
+        cells: Cells,
+        sample: Sample | None,
+        known: Solved | None = None,
     ) -> None:
         self.estimator, self.cells, self.sample = estimator, cells, sample
         self.first: FirstStep | None = None

@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 from panels import fit, make, numbers
 
 from didinfer import simulate
-from didinfer.estimation.effects import absorb, layout
-from didinfer.estimation.effects.two_way import TwoWay
+from didinfer.algebra import absorb, layout
+from didinfer.algebra.two_way import TwoWay
 
 FRAME = make((3, 3), rows=(1, 3)).assign(
     ever=lambda f: 1 * (f.unit < 2), post=lambda f: 1 * (f.t >= 3)

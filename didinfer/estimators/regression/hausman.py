@@ -8,8 +8,8 @@ import numpy as np
 
 from didinfer.arrays import Floats, group_sum
 from didinfer.errors import DiDError
-from didinfer.estimation.fit import Fit
-from didinfer.estimators.estimator import Estimation, Estimator
+from didinfer.estimators.regression.estimation import Estimation, RegressionOptions
+from didinfer.fit.fit import Fit
 
 
 def with_deviations(estimation: Estimation) -> tuple[Fit, Floats]:
@@ -29,7 +29,7 @@ def with_deviations(estimation: Estimation) -> tuple[Fit, Floats]:
     wider = cells.select([*range(k), *range(k), k])
     wider = wider.with_means(slice(k, 2 * k), cells.means[:, :k] - means[group.codes])
     added = tuple(f"{name} within {group.name}" for name in cells.names[:k])
-    refit = Estimator(effects="random").solve(
+    refit = RegressionOptions(effects="random").solve(
         replace(wider, names=(*cells.names[:k], *added, cells.names[k])), estimation.sample
     )
     tested = np.isin(refit.names, added)

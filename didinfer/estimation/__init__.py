@@ -1,4 +1,0 @@
-"""What every estimator is made of: absorption, least squares, contrasts, and the `Fit`.
-
-A line here touches cells.
-"""
