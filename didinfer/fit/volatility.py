@@ -12,7 +12,7 @@ import numpy as np
 from didinfer.algebra.least_squares import solve
 from didinfer.algebra.metric import Metric
 from didinfer.algebra.variance import reweighted_line
-from didinfer.arrays import Bools, Floats, combine, frozen, ratio
+from didinfer.arrays import Bools, Floats, Ints, combine, frozen, ratio
 from didinfer.cells.cells import Cells
 from didinfer.cells.effects import Effect
 from didinfer.cells.panel import Panel
@@ -61,6 +61,17 @@ class Volatility:
         assert self.inverse_size is not None
         a, b = reweighted_line(self.inverse_size[self.known], self.variance[self.known])
         return float(a[0]), float(b[0])
+
+    def take(self, clusters: Ints | Bools) -> Volatility:
+        """The same measures for some of the clusters, chosen by position or by a mask."""
+        by_cluster = {k: v for k, v in vars(self).items() if isinstance(v, np.ndarray)}
+        chosen: dict[str, Any] = {name: frozen(v[clusters]) for name, v in by_cluster.items()}
+        taken = replace(self, **chosen)
+        if self.problem or taken.known.any():
+            return taken
+        return Volatility.unknown(
+            len(taken.known), "the clusters have too few pre-treatment periods"
+        )
 
     @classmethod
     def unknown(cls, n_clusters: int, problem: str) -> Volatility:

@@ -56,6 +56,10 @@ class ConleyTaber(Resampled):
             fit.estimate, tables, self.reps, self.seed, contrasts.notes, tails=self.tails
         )
 
+    def assumed_variance(self, fit: Fit) -> Floats:
+        """The variance, up to a factor, of each unit contrast: (n_kinds, n_clusters)."""
+        return np.ones(fit.contrasts.usable.shape)
+
     def caveat(self, fit: Fit) -> str | None:
         if self.variant == "permutation":
             return failures.covariates_overlap(fit) or failures.unlike_treated(fit)

@@ -80,6 +80,10 @@ class FermanPinto(Resampled):
             details=scale.details,
         )
 
+    def assumed_variance(self, fit: Fit) -> Floats:
+        """The variance, up to a factor, of each unit contrast: (n_kinds, n_clusters)."""
+        return control_scale(fit, fit.contrasts.by_kind(fit.resid), self.variance_model).h ** 2
+
     def caveat(self, fit: Fit) -> str | None:
         unlike = None
         if self.variance_model is None:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from didinfer.arrays import ratio
+from didinfer.arrays import Floats, ratio
 from didinfer.errors import check_choice, check_share
 from didinfer.fit.fit import Fit
 from didinfer.inference.draws import summed_draws
@@ -54,9 +54,12 @@ class Studentized(Resampled):
         if self.pooling is not None:
             check_share("pooling", self.pooling)
 
-    def reference(self, fit: Fit) -> Reference:
+    def assumed_variance(self, fit: Fit) -> Floats:
+        """The variance, up to a factor, of each unit contrast: (n_kinds, n_clusters)."""
+        return self._variance(fit)[0]
+
+    def _variance(self, fit: Fit) -> tuple[Floats, float, list[str]]:
         contrasts = fit.contrasts
-        contrasts.require_exchange()
         pooling = default_pooling(fit) if self.pooling is None else float(self.pooling)
         donors = contrasts.usable & ~fit.panel.treated
         by_size = size_scale(
@@ -66,7 +69,13 @@ class Studentized(Resampled):
         if by_size is not None:
             notes = [*size_notes(fit), *notes]
         pooling = 1.0 if fit.volatility.problem else pooling
-        variance, details = relative * contrasts.squared_length, {"pooling": pooling}
+        return relative * contrasts.squared_length, pooling, notes
+
+    def reference(self, fit: Fit) -> Reference:
+        contrasts = fit.contrasts
+        contrasts.require_exchange()
+        variance, pooling, notes = self._variance(fit)
+        details = {"pooling": pooling}
         if self.variant == "permutation":
             weighted = contrasts.share[:, None] ** 2 * variance[contrasts.kind]
             return permutation_test(self, fit, weighted, notes=notes, details=details)
