@@ -118,6 +118,7 @@ class Coarsening:
             {},
             {},
             np.full(len(positions), -1),
+            cells.dates_at(self.first) if positions[0] == 0 else None,
         )
 
 

@@ -169,6 +169,14 @@ def _real_paths(fit: Fit, columns: list[int]) -> Floats:
         seen = np.full(panel.observed.shape, np.nan)
         seen.ravel()[cells.index.slot] = values
         by_part = seen[panel.treated].reshape(fit.n_treated, -1, panel.n_parts).swapaxes(0, 1)
+        if panel.ordered:
+            # A cluster that is unobserved when it adopts passes on its true date.
+            later = pd.DataFrame(by_part.reshape(len(by_part), -1)).bfill().to_numpy()
+            later = later.reshape(by_part.shape)
+            date = panel.first_treated[panel.treated]
+            first_seen = panel.by_period(panel.on)[panel.treated].argmax(axis=1)
+            gap = (panel.clock[:, None] >= date) & (np.arange(len(later))[:, None] < first_seen)
+            by_part = np.where(gap[..., None], later, by_part)
         frame = pd.DataFrame(by_part.reshape(len(by_part), -1)).ffill().bfill().fillna(0)
         filled.append(frame.to_numpy().reshape(by_part.shape).swapaxes(0, 1))
     return np.stack(filled, axis=-1)

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from didinfer.arrays import Floats, combine, group_sum
 from didinfer.cells.cells import Cells
+from didinfer.cells.dates import add_dropped_dates
 from didinfer.cells.grouping import Keys
 from didinfer.cells.sample import Sample
 from didinfer.cells.sums import RawSums, centre, sum_rows
@@ -35,9 +36,15 @@ class Grouped:
 
 def from_columns(columns: Columns, spec: Specification) -> Grouped:
     keys, treatment, extra = Keys.group(columns.labels), columns.values[0], {}
+    dropped, kept = columns.dropped, columns.rows
     if len(keys.first_row) < len(treatment):
         extra = _subgroup(columns, spec, keys)
-        keys = Keys.group(columns.labels | extra) if extra else keys
+    if extra and dropped is not None and kept is not None:
+        lost = {name: replace(c, codes=np.delete(c.codes, kept)) for name, c in extra.items()}
+        dropped = replace(dropped, labels=dropped.labels | lost)
+        extra = {name: labels.take(kept) for name, labels in extra.items()}
+    if extra:
+        keys = Keys.group(columns.labels | extra)
 
     def by_cell(values: Floats | None) -> Floats:
         return np.bincount(keys.cell, values).astype(float)
@@ -65,8 +72,8 @@ def from_columns(columns: Columns, spec: Specification) -> Grouped:
         columns.table, columns.rows, columns.values, weight, keys.cell, index.cluster, slot
     )
     warnings = [*label_warnings(keys.labels), *roles.warnings]
-    cells = centre(index, columns.names, raw)
-    return Grouped(cells, sample, roles, columns.dropped, [*columns.notes, *roles.notes], warnings)
+    cells = add_dropped_dates(centre(index, columns.names, raw), keys.labels, roles, dropped)
+    return Grouped(cells, sample, roles, dropped, [*columns.notes, *roles.notes], warnings)
 
 
 def from_sums(sums: Sums, spec: Specification) -> Grouped:
@@ -97,7 +104,8 @@ def from_sums(sums: Sums, spec: Specification) -> Grouped:
         },
     )
     warnings = [*label_warnings(keys.labels), *roles.warnings]
-    return Grouped(centre(index, sums.names, raw), None, roles, sums.dropped, roles.notes, warnings)
+    cells = add_dropped_dates(centre(index, sums.names, raw), keys.labels, roles, sums.dropped)
+    return Grouped(cells, None, roles, sums.dropped, roles.notes, warnings)
 
 
 def _cell_treatment(treatment: Floats, keys: Keys) -> Floats:
@@ -133,4 +141,4 @@ def _subgroup(columns: Columns, spec: Specification, keys: Keys) -> dict[str, La
     name, labels = found
     if (labels.codes[slice(None) if kept is None else kept] < 0).any():
         return {}
-    return {name: labels if kept is None else labels.take(kept)}
+    return {name: labels}

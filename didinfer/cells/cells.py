@@ -19,6 +19,9 @@ from didinfer.arrays import (
 )
 from didinfer.cells.index import CellIndex
 
+#: The date of adoption of a unit that is never treated. It is later than every period.
+NEVER = 2**31 - 1
+
 
 @dataclass(frozen=True, eq=False)
 class Cells:
@@ -37,6 +40,10 @@ class Cells:
         Sums of those deviations by cell, for powers 0 and 2. For power 1 they vanish.
     source
         The sample's column that gives each column's variation inside cells; -1 for none.
+    first_treated
+        For each cell, the position in ``index.calendar`` at which its cluster (or its part of the
+        cluster) was first treated, before any rows were dropped; or `NEVER`. It is None if no rows
+        were dropped, or if the treatment column has been replaced.
     """
 
     index: CellIndex
@@ -46,6 +53,7 @@ class Cells:
     within: dict[int, Floats]
     deviation_sums: dict[int, Floats]
     source: Ints
+    first_treated: Ints | None = None
 
     @cached_property
     def within_squares(self) -> Floats:
@@ -117,13 +125,21 @@ class Cells:
             {p: cross[:, positions][:, :, positions] * pairs for p, cross in self.within.items()},
             {p: sums[:, positions] * real for p, sums in self.deviation_sums.items()},
             np.where(real, self.source[positions], -1),
+            self.first_treated if positions[0] == 0 else None,
         )
 
     def with_means(self, columns: int | slice | list[int], values: Floats) -> Cells:
         """Replace the cell means of some columns."""
         means = self.means.copy(order="F")
         means[:, columns] = values
-        return replace(self, means=means)
+        new_treatment = np.any(np.arange(len(self.names))[columns] == 0)
+        return replace(
+            self, means=means, first_treated=None if new_treatment else self.first_treated
+        )
+
+    def dates_at(self, cells: Ints) -> Ints | None:
+        """`first_treated` for some of the cells."""
+        return None if self.first_treated is None else self.first_treated[cells]
 
     def take(self, cells: Ints) -> Cells:
         """These cells. Of a cluster that stays, only cells of one row may go."""
@@ -151,4 +167,5 @@ class Cells:
             means=self.means.T.take(cells, axis=1).T,
             within={power: cross[clusters] for power, cross in self.within.items()},
             deviation_sums={power: sums[cells] for power, sums in self.deviation_sums.items()},
+            first_treated=self.dates_at(cells),
         )

@@ -79,7 +79,7 @@ def describe(
         if index.panel_size is not None:
             means = index.panel_size.sum(axis=1) / (index.panel_weight > 0).sum(axis=1)
             sizes = pd.Series(means, index=index.clusters, name="size")
-        timing = "common" if panel().common_timing else "staggered"
+        timing = "common" if panel().common_timing and panel().same_dates else "staggered"
     return Design(
         outcome=cells.names[-1],
         treatment=cells.names[0],

@@ -17,6 +17,7 @@ from didinfer.arrays import (
     representatives,
 )
 from didinfer.cells.cells import Cells
+from didinfer.cells.dates import keep_dates
 from didinfer.cells.effects import Effect
 from didinfer.cells.index import CellIndex
 from didinfer.data.labels import Labels, interact
@@ -155,4 +156,4 @@ def drop_singletons(cells: Cells, first_effect: int = 0) -> Cells:
             )
         if not alone.any():
             return cells
-        cells = cells.take(np.flatnonzero(~alone))
+        cells = keep_dates(cells).take(np.flatnonzero(~alone))

@@ -44,6 +44,9 @@ class CellIndex:
     part, part_name
         Where the treatment varies inside a cluster and period: which part of its cluster each cell
         is. The panel then has a column for each part of each period.
+    calendar
+        All periods of the data, including those whose rows were all dropped. It is None if no
+        rows were dropped.
     """
 
     cluster: Ints
@@ -60,6 +63,7 @@ class CellIndex:
     origin: Ints
     part: Ints | None = None
     part_name: str | None = None
+    calendar: pd.Index | None = None
 
     def __len__(self) -> int:
         return len(self.cluster)

@@ -14,6 +14,17 @@ from didinfer.data.periods import natural_positions, unknown_order
 from didinfer.errors import DiDError, listing
 
 
+def _uneven(periods: pd.Index, subject: str) -> list[str]:
+    positions = natural_positions(periods)
+    steps = np.ones(1) if positions is None else np.diff(positions)
+    if np.ptp(steps) <= 0.1 * np.abs(steps).max():
+        return []
+    return [
+        f"The periods are unevenly spaced. {subject} count the periods in the data, however much "
+        "time lies between them."
+    ]
+
+
 class Panel:
     """Arrays with a row for each cluster and a column for each period, zero where unobserved.
 
@@ -21,6 +32,8 @@ class Panel:
     ----------
     clusters, periods : pandas.Index
         The labels of the rows and the columns.
+    calendar : pandas.Index
+        All periods of the data, including those whose rows were all dropped.
     n_parts : int
         Columns in each period: more than one where the treatment reaches only parts of a cluster.
     weight : ndarray
@@ -49,6 +62,8 @@ class Panel:
         assert index.periods is not None
         self.n_parts = index.n_parts
         self.periods: pd.Index = index.periods.repeat(index.n_parts)
+        self.calendar: pd.Index = index.periods if index.calendar is None else index.calendar
+        self._recorded = cells.first_treated
         self.treated = cells.treated
         values = cells.means[:, 0]
         self._tolerance = 1e-12 * np.abs(values).max()
@@ -83,12 +98,13 @@ class Panel:
 
     @property
     def spacing_notes(self) -> list[str]:
-        """Lags and event times count periods, whatever lies between them."""
-        positions = natural_positions(self.periods[:: self.n_parts])
-        steps = np.ones(1) if positions is None else np.diff(positions)
-        if np.ptp(steps) <= 0.1 * np.abs(steps).max():
-            return []
-        return ["The periods are unevenly spaced. Lags and event times count periods in the data."]
+        """A note for methods with lags, which count the periods of the panel."""
+        return _uneven(self.periods[:: self.n_parts], "Lags")
+
+    @property
+    def calendar_notes(self) -> list[str]:
+        """A note for event times, which count the periods of `calendar`."""
+        return _uneven(self.calendar, "Event times")
 
     @cached_property
     def on(self) -> Bools:
@@ -138,15 +154,50 @@ class Panel:
             )
         return high[:, 0] - np.where(self.observed, self.treatment, np.inf).min(axis=1)
 
-    def adoption(self, purpose: str, instead: str) -> Ints:
-        """Each cluster's first treated period, or -1. The treatment must stay on."""
+    @cached_property
+    def clock(self) -> Ints:
+        """The position in `calendar` of each period of the panel."""
+        return np.asarray(self.calendar.get_indexer(self._index.periods))
+
+    @cached_property
+    def first_treated(self) -> Ints:
+        """As `dates`, but the treatment may switch off again."""
+        first = self.clock[self.by_period(self.on).argmax(axis=1)]
+        if self._recorded is not None:
+            first = np.minimum(first, np.minimum.reduceat(self._recorded, self._index.starts))
+        return np.where(self.treated, first, -1)
+
+    @property
+    def same_dates(self) -> bool:
+        """Whether no treated cluster is seen untreated after the first of them has adopted."""
+        first, seen = self.first_treated[self.treated], self.by_period(self.observed)[self.treated]
+        return not (seen & (self.clock < first[:, None]))[:, self.clock >= first.min()].any()
+
+    def dates(self, purpose: str, instead: str) -> Ints:
+        """The position in `calendar` of each cluster's first treated period, or -1 if untreated.
+
+        Rows that were dropped count here. The treatment must stay on.
+        """
         self.require_order(purpose)
-        on, seen = self.by_period(self.on), self.by_period(self.observed)
-        lapsed = (np.maximum.accumulate(on, axis=1) & seen & ~on).any(axis=1)
+        by_part = self.on.reshape(len(self.on), -1, self.n_parts)
+        since = np.maximum.accumulate(by_part, axis=1).reshape(self.on.shape)
+        if self._recorded is not None:
+            late = self.clock[self._index.period] >= self._recorded
+            since.ravel()[self._index.slot[late]] = True
+        off = self.by_period(since & self.observed) & ~self.by_period(self.on)
+        lapsed = self.treated & off.any(axis=1)
         if lapsed.any():
             raise DiDError(
                 f"{purpose} needs a treatment that stays on, but {self._name!r} switches off in "
                 f"{self.clusters.name} {listing(self.clusters[lapsed])}. Drop the later periods, "
                 f"or use {instead}."
             )
-        return np.where(self.treated, on.argmax(axis=1), -1)
+        return self.first_treated.copy()
+
+    def adoption(self, purpose: str, instead: str) -> Ints:
+        """The first period of the panel at or after each cluster's date, or -1 if untreated.
+
+        The cluster itself may be unobserved in that period.
+        """
+        dates = self.dates(purpose, instead)
+        return np.where(self.treated, np.searchsorted(self.clock, dates), -1)

@@ -53,7 +53,11 @@ def _subdivide(
     totals = group_sum(parent, index.weight[:, None] * finer.means, len(cells.index))
     moved = cells.means - totals / cells.index.weight[:, None]
     return replace(
-        finer, means=finer.means + moved[parent], offset=cells.offset, source=cells.source
+        finer,
+        means=finer.means + moved[parent],
+        offset=cells.offset,
+        source=cells.source,
+        first_treated=cells.dates_at(parent),
     )
 
 

@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from didinfer.arrays import Bools, Floats, Ints
 from didinfer.data.dropped import Dropped, no_rows
@@ -104,7 +103,7 @@ def _sieve(
         names,
         np.array([names.index(name) for name, _ in reasons])[first],
         np.ones(len(out)),
-        pd.DataFrame({name: coded.decode(out) for name, coded in labels.items()}),
+        {name: replace(coded, codes=coded.codes[out]) for name, coded in labels.items()},
         factors.treatment_at(spec.terms, out),
     )
     if lost.all():

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from didinfer.arrays import Floats, Ints
+from didinfer.data.labels import Labels
 from didinfer.errors import DiDError, counted, listing
 
 
@@ -22,7 +23,7 @@ class Dropped:
     reasons: list[str]
     reason: Ints
     count: Floats
-    labels: pd.DataFrame
+    labels: dict[str, Labels]
     treatment: Floats
 
     @property
@@ -36,8 +37,8 @@ class Dropped:
         `kept` is indexed by the clusters that `columns` make. It holds the rows left with the
         treatment "off" and "on", and whether each cluster is "treated".
         """
-        known = self.labels[list(columns)].notna().all(axis=1).to_numpy()
-        parts = [self.labels[name][known] for name in columns]
+        known = np.all([self.labels[name].codes >= 0 for name in columns], axis=0)
+        parts = [self.labels[name].decode()[known] for name in columns]
         cluster = parts[0] if len(parts) == 1 else ["^".join(map(str, row)) for row in zip(*parts)]
         treatment, count = self.treatment[known], self.count[known]
         rows = pd.DataFrame(

@@ -40,6 +40,19 @@ class Labels:
         labels = np.concatenate([self.values.to_numpy(dtype=object), np.array([None])])
         return np.asarray(labels[self.codes[positions]])
 
+    def followed_by(self, other: Labels, positions: Ints) -> Labels:
+        """These items and then some of `other`'s, which may be missing, under common codes."""
+        codes = other.codes[positions]
+        used = np.unique(codes[codes >= 0])
+        values = self.values.append(other.values[used]) if len(used) else self.values
+        merged, declared = code_labels(pd.Series(values)), None
+        if self.declared is not None and other.declared is not None:
+            declared = np.empty(len(merged.values), dtype=np.intp)
+            declared[merged.codes] = np.concatenate([self.declared, other.declared[used]])
+        later = np.where(codes < 0, -1, len(self.values) + np.searchsorted(used, codes))
+        renumbered = np.append(merged.codes, -1)
+        return Labels(renumbered[np.concatenate([self.codes, later])], merged.values, declared)
+
     def take(self, positions: Ints) -> Labels:
         """These items only. None of them may be missing."""
         codes, used = compress(self.codes[positions])

@@ -228,16 +228,16 @@ def _dropped(
         frame.filter(~nw.col("keep"))
         .with_columns(unknown=_missing(treatment), on=(treatment != 0).fill_null(False))
         .group_by([*key.values(), *flags, "unknown", "on"])
-        .agg(nw.len().alias("n"))
+        .agg(nw.len().alias("n"), treatment.max())
         .collect()
     )
-    unknown, on, *applies = (groups[f].to_numpy().astype(bool) for f in ("unknown", "on", *flags))
+    unknown, *applies = (groups[flag].to_numpy().astype(bool) for flag in ("unknown", *flags))
     return Dropped(
         reasons,
         np.argmax(applies, axis=0),
         groups["n"].to_numpy().astype(float),
-        pd.DataFrame({name: table.labels(groups[k], name).decode() for name, k in key.items()}),
-        np.where(unknown, np.nan, on),
+        {name: table.labels(groups[k], name) for name, k in key.items()},
+        np.where(unknown, np.nan, groups["x0"].fill_null(0).to_numpy().astype(float)),
     )
 
 

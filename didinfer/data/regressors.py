@@ -45,6 +45,9 @@ class Factors:
         product = np.full(len(rows), 1.0 if terms.treatment else np.nan)
         for factor in terms.treatment.factors if terms.treatment else ():
             value = self.values[factor.expr]
+            if isinstance(value, Categories) and not (value.args or value.options):
+                codes = _levels_in_use(value.values, None).cat.codes.to_numpy()
+                value = np.where(codes < 0, np.nan, codes) if codes.max() == 1 else value
             plain = type(value) is np.ndarray and value.ndim == 1
             product *= value[rows] if plain else np.nan
             if factor.expr in self.lacking:

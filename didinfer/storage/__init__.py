@@ -3,6 +3,8 @@
 Pickles name `restore` by its path, so that path and every version's reader must stay. Format 1
 holds NumPy's and the frame library's own objects. Format 2 is the same state as `plain.py`
 writes it, and adds the parts of a cluster, the default method, and a first step's solution.
+Format 3 adds the dates of adoption before rows were dropped, and the family and exposure. A field
+that an older format lacks takes its default.
 """
 
 from __future__ import annotations
@@ -27,7 +29,7 @@ from didinfer.messages import Level, level_of, texts, warning
 from didinfer.results.did import DiDResults
 from didinfer.storage.plain import from_plain, to_plain
 
-VERSION = 2
+VERSION = 3
 
 
 def _fields(value: Any) -> dict[str, Any]:
