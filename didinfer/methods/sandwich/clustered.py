@@ -9,6 +9,7 @@ from functools import partial
 from typing import ClassVar
 
 import numpy as np
+import pandas as pd
 
 from didinfer.algebra.kernel import Kernel
 from didinfer.algebra.least_squares import least_squares
@@ -79,6 +80,22 @@ class Clustered(InferenceMethod):
             return found
         counted = (f"{k.cells.index.clusters.name} ({k.n_clusters:,} clusters)" for k in kernels)
         return replace(found, notes=[f"Clustered by {' and '.join(counted)}.", *found.notes])
+
+    def scores(self, fit: Fit) -> pd.Series:
+        """Each independent group's part of the error of the tested coefficient, by its label."""
+        if self.cluster is None:
+            labels = getattr(fit, "clusters", None)
+            if labels is None:
+                labels = fit.kernel.cells.index.clusters
+            return pd.Series(fit.influence[:, fit.term], labels)
+        way, *others = self._ways(fit)
+        if others:
+            raise DiDError(
+                "Clustering in two ways leaves no independent groups, so the correlation between "
+                "estimates cannot be computed. Pass one column as cluster=."
+            )
+        kernel = _clustered_by(fit, way)
+        return pd.Series(kernel.influence[:, fit.term], kernel.cells.index.clusters)
 
     def _in_two_ways(self, kernels: list[Kernel], both: Kernel) -> Covariance:
         """The two covariances less their overlap. As in fixest, the fewer clusters count."""

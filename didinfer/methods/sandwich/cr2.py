@@ -21,6 +21,7 @@ from didinfer.inference.method import Covariance
 from didinfer.methods import failures
 from didinfer.methods.sandwich.algebra.leverage import adjust
 from didinfer.methods.sandwich.algebra.satterthwaite import Moments
+from didinfer.methods.sandwich.algebra.two_means import two_means_cr2
 from didinfer.methods.sandwich.algebra.working_model import (
     WAY_ROUND,
     general_cr2,
@@ -69,6 +70,8 @@ class CR2(Clustered):
 
     def _term_covariance(self, fit: Fit) -> Covariance:
         plain = type(self) is CR2 and self.cluster is None and self.working_model is None
+        if plain and (share := getattr(fit, "side_weight", None)) is not None:
+            return two_means_cr2(fit.influence[:, 0], share, fit.changing)
         if not (plain and _is_unweighted(fit.kernel)):
             return super()._term_covariance(fit)
         row = fit.kernel.to_coefficients[[fit.term]]

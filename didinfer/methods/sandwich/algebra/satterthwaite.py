@@ -10,6 +10,11 @@ from didinfer.algebra.products import spread_out
 from didinfer.arrays import Floats, Ints, transposed
 from didinfer.errors import DiDError
 
+UNDEFINED = (
+    "CR2 is undefined here, because single clusters determine the tested terms, and their "
+    "estimated covariance is therefore singular. Use 'ct', 'fp' or unit_effects()."
+)
+
 
 @dataclass(frozen=True)
 class Moments:
@@ -37,10 +42,7 @@ class Moments:
         diagonal = directions.T @ self.own @ directions + low_rank
         values, vectors = np.linalg.eigh(diagonal.sum(axis=0))
         if values[0] < 1e-10 * max(values[-1], 1):
-            raise DiDError(
-                "CR2 is undefined here: the covariance of the tested terms is singular, because "
-                "single clusters determine them. Use 'ct', 'fp' or unit_effects()."
-            )
+            raise DiDError(UNDEFINED)
         root = vectors / np.sqrt(values)
         factors, coupled = transposed(factors @ root), root.T @ coupled
         low_rank, diagonal = root.T @ low_rank @ root, root.T @ diagonal @ root

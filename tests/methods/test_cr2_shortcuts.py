@@ -1,0 +1,46 @@
+"""The quick forms of CR2 give what the general one does."""
+
+from types import SimpleNamespace
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from panels import fit, make
+
+from didinfer import DiDError, get_method
+
+
+@pytest.mark.parametrize("n_treated", [1, 2, 7])
+@pytest.mark.parametrize("spread", [0, 1, 3])
+def test_two_means_match_their_two_period_regression(n_treated, spread):
+    rng, treated = np.random.default_rng(n_treated), np.arange(20) < n_treated
+    weight = rng.lognormal(0, spread, 20)
+    unit, after = np.divmod(np.arange(40), 2)
+    frame = pd.DataFrame({"unit": unit, "year": after, "y": rng.normal(size=40)})
+    frame = frame.assign(d=1.0 * after * treated[unit], w=weight[unit])
+    results = fit(frame, "y ~ d | unit + year", weights="w")
+    share = weight / np.where(treated, weight[treated].sum(), weight[~treated].sum())
+    means = SimpleNamespace(side_weight=share, changing=treated, influence=results._fit.influence)
+    found, expected = get_method("cr2")._term_covariance(means), results.infer("cr2")
+    assert_allclose([found.matrix[0, 0], found.df], [expected.std_error**2, expected.df], rtol=1e-6)
+
+
+def test_one_equally_weighted_mean_gets_the_t_test():
+    values = np.random.default_rng(0).normal(size=9)
+    mean = SimpleNamespace(
+        side_weight=np.full(9, 1 / 9),
+        changing=np.ones(9, dtype=bool),
+        influence=(values - values.mean())[:, None] / 9,
+    )
+    found = get_method("cr2")._term_covariance(mean)
+    assert_allclose([found.matrix[0, 0], found.df], [values.var(ddof=1) / 9, 8])
+
+
+def test_scores_are_summed_by_the_chosen_grouping():
+    model = fit(make((3, 3, 4)))._fit
+    by_unit = get_method("cr2").scores(model)
+    by_region = get_method("cluster", cluster="region").scores(model)
+    assert_allclose(by_region, by_unit.groupby(by_unit.index % 3).sum()[by_region.index])
+    with pytest.raises(DiDError, match="two ways"):
+        get_method("cluster", cluster=["unit", "year"]).scores(model)
