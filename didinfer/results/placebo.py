@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 from didinfer.arrays import Floats, ratio
 from didinfer.audit.laws import Laws
@@ -135,6 +136,17 @@ class Placebo(Displayed):
         distinct = np.array([len(np.unique(self._trials.law[member])) for member in members])
         return pd.DataFrame(rates, index=index, columns=list(self._labels)), distinct
 
+    @property
+    def _over_rejecting(self) -> list[str]:
+        """The methods whose rate with no effect is too high to be simulation error.
+
+        The test is one-sided and binomial, at 1%, on the number of distinct placebo treatments.
+        """
+        frame = self.to_frame()
+        distinct = np.minimum(frame["laws"], len(np.unique(self._trials.law)))
+        highest = stats.binom.ppf(0.99, distinct, self._alpha) / distinct
+        return list(frame.index[frame["rejection_rate"] > highest])
+
     def _footnotes(self, label: str) -> list[str]:
         trials = self._trials
         notes = printed(trials.usual_warning(label))
@@ -203,7 +215,12 @@ class Placebo(Displayed):
             curve = self.power_curve()
             rising = (curve.min(axis=1) < 0.99).sum() + 1
             return plots.rates(
-                ax, curve.iloc[: max(rising, 2)], POWER, "True effect", "Rejection rate"
+                ax,
+                curve.iloc[: max(rising, 2)],
+                POWER,
+                "True effect",
+                "Rejection rate",
+                flagged=dict.fromkeys(self._over_rejecting, "over-rejects"),
             )
         frame = self.to_frame().dropna(subset="rejection_rate")
         rate, margin = frame["rejection_rate"], 1.96 * frame["simulation_error"]
