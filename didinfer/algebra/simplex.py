@@ -1,65 +1,105 @@
-"""Least squares over weights that are non-negative and sum to one, solved exactly."""
+"""Least squares over weights that are non-negative and sum to one, as synthetic controls need."""
 
 from __future__ import annotations
 
 import numpy as np
 from scipy import optimize
 
-from didinfer.arrays import Floats
+from didinfer.arrays import Floats, qr_triangle
 
 # Up to this many weights, writing the penalty out as rows is the quickest way.
 _FEW = 60
+# Relative differences below this are ties, and a penalty below it serves only to break ties.
+_TIE = 1e-9
 
 
 def simplex_weights(columns: Floats, target: Floats, penalty: float) -> Floats:
-    """Minimise ``|columns @ w - target|^2 + penalty |w|^2``.
+    """Minimise ``|columns @ w - target|^2 + penalty |w|^2`` over ``w >= 0`` with ``sum w = 1``.
+
+    `columns` is rows by weights, and `target` has a value for each row. Of several optima the one
+    of least norm is returned, so the order of the columns does not matter.
 
     Notes
     -----
     As the weights sum to one, the objective is ``|C w|^2`` for ``C = columns - target``. The
     non-negative ``u`` that minimises ``|C u|^2 + (sum u - 1)^2`` is a multiple of the answer.
     """
-    gaps, n = columns - target[:, None], columns.shape[1]
-    unit = float(np.einsum("ij,ij->", gaps, gaps)) / n + penalty
+    design, goal = np.ones((len(target) + 1, columns.shape[1])), np.zeros(len(target) + 1)
+    gaps, n = np.subtract(columns, target[:, None], out=design[:-1]), columns.shape[1]
+    unit, goal[-1] = float(np.vdot(gaps, gaps)) / n + penalty, 1
     if unit == 0:
         return np.full(n, 1 / n)
-    design, ridge = np.vstack([gaps / np.sqrt(unit), np.ones(n)]), penalty / unit
-    found, faint = None, ridge < 1e-9 and n > len(design)
-    if faint:
-        found = _nonnegative(design)
-        # Only where many weights fit exactly does so faint a penalty choose among them.
-        if np.linalg.norm(design[:-1] @ found) < 1e-7:
-            found = None
-    if found is None and (faint or n > _FEW):
-        found = _dual_newton(design, ridge)
-    if found is None:
-        found = _nonnegative(np.vstack([np.sqrt(ridge) * np.eye(n), design]))
+    gaps /= unit**0.5
+    if penalty < _TIE * unit:
+        found = _least_norm(design, goal)
+    else:
+        found = _penalised(design, goal, penalty / unit)
     return np.asarray(found / found.sum())
 
 
-def _nonnegative(design: Floats) -> Floats:
-    goal = np.zeros(len(design))
-    goal[-1] = 1
-    return np.asarray(optimize.nnls(design, goal, maxiter=30 * design.shape[1] + 100)[0])
+def _nonnegative(design: Floats, goal: Floats, ridge: float = 0.0) -> Floats:
+    """Non-negative least squares, with the penalty ``ridge |u|^2`` written out as rows."""
+    n = design.shape[1]
+    if ridge:
+        design, goal = np.vstack([ridge**0.5 * np.eye(n), design]), np.append(np.zeros(n), goal)
+    return np.asarray(optimize.nnls(design, goal, maxiter=30 * n + 100)[0])
 
 
-def _dual_newton(design: Floats, ridge: float) -> Floats | None:
-    """The solution is ``max(design' v, 0)`` for a ``v`` as short as the rows. None if it stalls.
+def _least_norm(design: Floats, goal: Floats) -> Floats:
+    """The shortest ``u >= 0`` among those that minimise ``|design @ u - goal|``.
 
-    The dual objective is piecewise quadratic, so a step that keeps the active set is exact.
+    All optima have the same fitted values, and use only columns whose gradient is zero. So one
+    optimum is found, and then the shortest ``u`` on those columns that has its fitted values.
     """
-    goal, damping = np.zeros(len(design)), max(ridge, 1e-14) * np.eye(len(design))
-    goal[-1] = 1
+    found = _nonnegative(design, goal)
+    gain = (goal - design @ found) @ design
+    if max(gain.max(), -(gain @ found)) > 1e-3 * _TIE:
+        # SciPy can stop at a wrong point when columns are collinear. A tiny penalty prevents that.
+        found = _nonnegative(design, goal, 1e-16)
+        gain = (goal - design @ found) @ design
+    tied = (gain > -_TIE) | (found > 0)
+    if np.count_nonzero(tied) > np.count_nonzero(found):
+        _, singular, rows = np.linalg.svd(design[:, tied], full_matrices=False)
+        rows = rows[singular > _TIE * singular[0]]
+        if len(rows) < rows.shape[1]:
+            found[tied] = _penalised(rows, rows @ found[tied], 1e-14)
+    return found
+
+
+def _penalised(design: Floats, goal: Floats, ridge: float) -> Floats:
+    """The ``u >= 0`` that minimises ``|design @ u - goal|^2 + ridge |u|^2``."""
+    n = design.shape[1]
+    if len(design) > n + 1 > _FEW:
+        triangle = qr_triangle(np.column_stack([design, goal]))
+        design, goal = triangle[:n, :n], triangle[:n, n]
+    if n > _FEW and (found := _dual_newton(design, goal, ridge)) is not None:
+        return found
+    return _nonnegative(design, goal, ridge)
+
+
+def _dual_newton(design: Floats, goal: Floats, ridge: float) -> Floats | None:
+    """The same by Newton's method, or None if that stalls.
+
+    The solution is ``u = max(design' v, 0)``, where ``v`` has one value for each row and minimises
+    ``(|u|^2 + ridge |v|^2) / 2 - goal' v``. That is piecewise quadratic, so a step that keeps the
+    set of positive weights is exact.
+    """
 
     def objective(v: Floats) -> float:
         u = np.maximum(v @ design, 0)
-        return float((u @ u + v @ damping @ v) / 2 - v[-1])
+        return float((u @ u + ridge * (v @ v)) / 2 - goal @ v)
 
     dual, value, active = np.zeros(len(design)), 0.0, np.ones(design.shape[1], dtype=bool)
     for _ in range(60):
         part = design[:, active]
-        step = np.linalg.solve(part @ part.T + damping, goal) - dual
-        levels = (dual + step) @ design
+        if part.shape[1] < len(part) and ridge >= _TIE:  # The smaller of two equivalent systems.
+            u = np.linalg.solve(part.T @ part + ridge * np.eye(part.shape[1]), goal @ part)
+            step = (goal - part @ u) / ridge - dual
+            levels = (dual + step) @ design
+            levels[active] = u
+        else:
+            step = np.linalg.solve(part @ part.T + ridge * np.eye(len(part)), goal) - dual
+            levels = (dual + step) @ design
         if np.array_equal(levels > 0, active):
             return np.asarray(np.maximum(levels, 0))
         while (lower := objective(dual + step)) >= value:
