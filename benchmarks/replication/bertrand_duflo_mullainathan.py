@@ -10,8 +10,7 @@ import pandas as pd
 
 from benchmarks.harness import Refitter, in_parallel, markdown, read_data, rejections
 from benchmarks.replication.compare import beside, runs
-from didinfer import GLS, get_method, simulate
-from didinfer.estimators.regression.estimation import RegressionOptions
+from didinfer import get_method, simulate
 
 EFFECT = 0.02
 PROCESSES: dict[str, dict[str, Any]] = {
@@ -19,7 +18,6 @@ PROCESSES: dict[str, dict[str, Any]] = {
     "AR(2)": {"rho": (0.55, 0.35)},
     "AR(1) and noise": {"rho": 0.95, "white_noise": 0.13},
 }
-GLS_OPTIONS = {"GLS, naive rho": GLS(rho="naive"), "GLS, rho 0.8": GLS(rho=0.8)}
 AR = "AR(1), 0.8"
 
 
@@ -34,6 +32,7 @@ class Row:
     n: int = 50
     t: int = 21
     laws: str = ""
+    rho: float | None = None
 
 
 def _by_states(data: str, method: str, *figures: tuple[float, float], laws: str = "") -> list[Row]:
@@ -68,12 +67,12 @@ TABLES = {
         *_by_years(AR, {11: (33.5, 58.8), 5: (17.5, 55.25), 3: (9, 43.5), 50: (49.75, 85.5)}),
     ],
     "IV": [
-        Row("wage", "GLS, naive rho", 24, 66),
-        Row("wage", "GLS, rho 0.8", 18, 36.3),
-        Row(AR, "GLS, naive rho", 20.5, 71.5),
-        Row(AR, "GLS, rho 0.8", 6, 32.3),
-        Row("AR(2)", "GLS, naive rho", 30.5, 62.5),
-        Row("AR(1) and noise", "GLS, naive rho", 38.5, 40),
+        Row("wage", "ar1", 24, 66),
+        Row("wage", "ar1", 18, 36.3, rho=0.8),
+        Row(AR, "ar1", 20.5, 71.5),
+        Row(AR, "ar1", 6, 32.3, rho=0.8),
+        Row("AR(2)", "ar1", 30.5, 62.5),
+        Row("AR(1) and noise", "ar1", 38.5, 40),
     ],
     "V": [
         *_by_states("wage", "block_bootstrap", (6.5, 26), (13, 19), (22.5, 25), (43.5, 37.5)),
@@ -133,16 +132,11 @@ def run_row(number: int, row: Row, series: np.ndarray | None, count: int) -> np.
             frame["y"] = series[states, first : first + row.t].ravel()
         return frame
 
-    gls = GLS_OPTIONS.get(row.method)
-    method = get_method(
-        "ols" if gls else row.method, **{"reps": 399} if "boot" in row.method else {}
-    )
+    options = {"block_bootstrap": {"reps": 399}, "ar1": {"rho": row.rho}}
+    method = get_method(row.method, **options.get(row.method, {}))
     refit = Refitter("y ~ treat | unit + period", draw())
     return np.nanmean(
-        [
-            rejections(refit(draw(), RegressionOptions(gls=gls)), [method], [0, -EFFECT])[0]
-            for _ in range(count)
-        ],
+        [rejections(refit(draw()), [method], [0, -EFFECT])[0] for _ in range(count)],
         axis=0,
     )
 
@@ -162,7 +156,7 @@ def tables(scale: float, jobs: int) -> dict[str, str]:
             ", ".join(filter(None, [row.data, row.laws])),
             row.n,
             row.t,
-            row.method if row.method in GLS_OPTIONS else f"`{row.method}`",
+            f"`{row.method}`" + (f", rho {row.rho}" if row.rho else ""),
             *(
                 beside(ours, count, theirs, 400 if row.data in series else 300)
                 for ours, theirs in zip(rates, (row.size, row.power))

@@ -23,6 +23,7 @@ for _module in (
     "correlated.andrews",
     "sandwich.clustered",
     "sandwich.unclustered",
+    "sandwich.ar1",
     "sandwich.kiefer",
     "sandwich.conley",
     "sandwich.cr2",
