@@ -1,14 +1,20 @@
-"""Absorb effects from cell means with linearmodels."""
+"""Remove fixed effects from cell means, with linearmodels.
+
+For a design ``D`` of dummies and slopes and for weights ``W``, the result is
+``W^(1/2) (y - D b)``, where ``b`` is the weighted least-squares coefficient. Values that have been
+multiplied by ``W^(1/2)`` are called *whitened*.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 from linearmodels.iv.absorbing import lsmr_annihilate
 from scipy import sparse
-from scipy.sparse.linalg import lsmr
+from scipy.sparse.linalg import LinearOperator, lsmr
 
 from didinfer.algebra.two_way import TwoWay
 from didinfer.arrays import Floats, group_sum, ratio
@@ -16,18 +22,48 @@ from didinfer.cells.effects import Effect, effect_matrix
 from didinfer.errors import DiDError
 
 _PASSES = 4
+# A residual is accepted if the effects explain at most this many tolerances of its length.
+_ACCEPTED = 1e3
 # With more columns than this, iterating from scratch is quicker than solving a table.
 _WIDEST_TABLE = 250
 
 
 def _lsmr_options(n_cells: int) -> dict[str, Any]:
-    """linearmodels stops at 1e-8 and after as many steps as there are levels; neither is enough.
+    """Options for the LSMR iteration, whose default tolerance and number of steps are too loose.
 
-    Two sets of dummies are collinear, and LSMR asked for more than rounding allows runs off along
-    that direction. So the tolerance grows with the length of the sums, and damping holds it.
+    Two sets of dummies are collinear, and LSMR diverges along that direction if it is asked for
+    more precision than rounding allows. So the tolerance grows with the number of cells, and a
+    little damping is added.
     """
     tolerance = float(np.clip(1e-17 * n_cells, 1e-14, 1e-11))
     return {"atol": tolerance, "btol": tolerance, "damp": 1e-7, "conlim": 1e14, "maxiter": 50_000}
+
+
+class Design(LinearOperator):  # type: ignore[misc]
+    """A whitened design ``D``, given by the products ``D b`` and ``D' y`` and never stored."""
+
+    def __init__(
+        self,
+        shape: tuple[int, int],
+        fitted: Callable[[Floats], Floats],
+        totals: Callable[[Floats], Floats],
+    ) -> None:
+        super().__init__(float, shape)
+        self._fitted, self._rmatvec = fitted, totals
+
+    def _matvec(self, coefficients: Floats) -> Floats:
+        return self._fitted(coefficients).ravel()
+
+    def dot(self, coefficients: Any) -> Any:
+        """linearmodels passes its coefficients as a sparse column, and calls ``toarray()``."""
+        return SimpleNamespace(toarray=lambda: self._matvec(coefficients.toarray()[:, 0])[:, None])
+
+    def annihilate(self, start: Floats) -> Floats:
+        """linearmodels' residuals of the whitened columns `start`, such as a direct solution."""
+        options = _lsmr_options(len(start))
+        options["atol"] *= _ACCEPTED
+        design: Any = self
+        return lsmr_annihilate(design, start, use_cache=False, **options)
 
 
 def _scaled_design(effects: Sequence[Effect], weight: Floats) -> tuple[Any, Any]:
@@ -41,7 +77,7 @@ def _scaled_design(effects: Sequence[Effect], weight: Floats) -> tuple[Any, Any]
 def _as_table(effects: Sequence[Effect], weight: Floats) -> TwoWay | None:
     if len(effects) != 2:
         return None
-    columns, rows = sorted(effects, key=lambda effect: effect.levels)
+    columns, rows = sorted(effects, key=lambda effect: (effect.width, effect.levels))
     return TwoWay.of(rows, columns, weight) if columns.levels <= _WIDEST_TABLE else None
 
 
@@ -54,11 +90,17 @@ def _demeaned(effect: Effect, weight: Floats, columns: Floats) -> Floats:
 
 
 def absorb(
-    effects: Sequence[Effect], weight: Floats, columns: Floats, table: TwoWay | None = None
+    effects: Sequence[Effect],
+    weight: Floats,
+    columns: Floats,
+    table: TwoWay | None = None,
+    final: bool = False,
 ) -> Floats:
-    """Weighted residuals of the columns on the effects, times the root of the weight.
+    """The whitened residuals of `columns`, which are cells by variables, on the effects.
 
-    Where the effects make a `table`, its direct solution is the start, and seldom leaves any work.
+    Where two effects form a `table`, their direct solution is the starting point of linearmodels.
+    A `final` fit, whose results the user sees, always takes linearmodels' residuals. Other fits
+    keep the direct solution if it is accurate.
     """
     options = _lsmr_options(len(weight))
     if len(effects) == 1 and effects[0].width == 1:
@@ -68,19 +110,22 @@ def absorb(
     if table is None:
         centred = columns - weight @ columns / weight.sum()
         return _iterate(effects, weight, np.sqrt(weight)[:, None] * centred, options)
-    white, pending = table.project(columns, 1e3 * options["atol"])
-    if pending.any():
-        white[:, pending] = _iterate(effects, weight, white[:, pending], options)
+    shape = table.weight.size, sum(effect.n_columns for effect in effects)
+    white, accepted = np.empty(columns.shape, order="F"), _ACCEPTED * options["atol"]
+    for position, column in enumerate(columns.T):
+        rest = table.residual(column)
+        if final or np.linalg.norm(table.totals(rest)) > accepted * np.linalg.norm(rest):
+            rest = Design(shape, table.fitted, table.totals).annihilate(rest.reshape(-1, 1))
+        white[:, position] = table.cells(rest)
     return white
 
 
 def _iterate(
     effects: Sequence[Effect], weight: Floats, white: Floats, options: dict[str, Any]
 ) -> Floats:
-    """Call the routine under ``AbsorbingLS`` directly.
+    """Absorb any effects with the routine that linearmodels' ``AbsorbingLS`` uses.
 
-    The class would also fit a model, refuse absorbed columns that we need to report, and cost more
-    than the rest of a small fit.
+    The class itself would also fit a model, and would refuse the absorbed columns that we report.
     """
     design = sparse.csc_array(_scaled_design(effects, weight)[1])
     scale = np.sqrt(np.einsum("ij,ij->j", white, white))
@@ -92,11 +137,11 @@ def _iterate(
             white[:, pending] = rest
             left = np.linalg.norm(rest, axis=0)
             unabsorbed = np.linalg.norm(design.T @ rest, axis=0)
-            pending = pending[(unabsorbed > 1e3 * options["atol"] * left) & (left > 1e-14)]
+            pending = pending[(unabsorbed > _ACCEPTED * options["atol"] * left) & (left > 1e-14)]
     if len(pending):
         raise DiDError(
-            "Absorbing the effects did not converge: they are too weakly connected. Remove one "
-            "of the effects, or fit the connected groups separately."
+            "The fixed effects did not converge, because too few observations connect their "
+            "levels. Remove one of the fixed effects, or fit the connected groups separately."
         )
     return white * scale
 
@@ -106,7 +151,7 @@ def fitted_effects(
 ) -> list[Floats]:
     """Each effect's part of the fitted values in all cells, from a fit on the `used` ones.
 
-    Only sums that the used cells identify have a meaning; callers check that theirs is one.
+    Only sums of parts that the used cells identify have a meaning. The caller must check that.
     """
     design, scaled = _scaled_design(effects, weight)
     coefficients = lsmr(

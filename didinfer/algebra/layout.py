@@ -199,8 +199,11 @@ class TableLayout(SharedLevels):
             flat = block.reshape(k, len(rows), -1).swapaxes(0, 1)
             weight = root * root
             factor = weight / np.sqrt(table.row_mass[rows])[..., None] * scale
+            if len(table.trends):
+                trends = table.trends.take(rows, axis=1) * root * scale
+                factor = np.concatenate([factor, *trends], axis=1)
             gram = SharedGram(factor, np.einsum("blc->bc", weight) * scale**2)
-            thin = 2 * rows.shape[1] <= width and len(rows) * width**2 > 1 << 15
+            thin = 2 * factor.shape[1] <= width and len(rows) * width**2 > 1 << 15
             yield Crossed(
                 clusters,
                 self._renumbered[None, :-1],

@@ -46,16 +46,27 @@ def _root(white: Floats, inside: Floats) -> Floats:
     return qr_triangle(np.vstack([white, inside]))
 
 
+def _squares(deviations: Floats, weight: Floats) -> float:
+    return float(weight @ np.square(deviations, out=deviations))
+
+
 def solve(cells: Cells, white: Floats) -> Solution:
-    """Least squares on whitened, absorbed cell means. Of collinear columns the earliest stays."""
+    """Least squares of the last column of `white` on the others. Of collinear ones the first stays.
+
+    `white` is cells by variables: the whitened means of `cells`, net of the fixed effects. A column
+    that is constant on these cells is dropped, whatever rounding error `white` holds for it.
+    """
     width, weight = white.shape[1], cells.index.weight
     inside = gram_root(cells.within[1].sum(axis=0)) if cells.within else np.zeros((width, width))
     root, total = _root(white, inside), weight.sum()
-    centre, squares = weight @ cells.means / total, [weight * c @ c for c in cells.means.T]
-    spread = np.sqrt(np.maximum(squares - total * centre**2, 0) + (inside**2).sum(axis=0))
-    floor = _ABSORBED * spread + _ROUNDING * np.abs(centre + cells.offset) * np.sqrt(total)
+    centre = weight @ cells.means / total
+    between = np.array([_squares(c - mean, weight) for c, mean in zip(cells.means.T, centre)])
+    spread = np.sqrt(between + (inside**2).sum(axis=0))
+    # The means were centred on all the data, so their rounding error follows `centre` too.
+    level = _ABSORBED * np.abs(centre) + _ROUNDING * np.abs(centre + cells.offset)
+    floor = _ABSORBED * spread + level * np.sqrt(total)
     length = np.linalg.norm(root, axis=0)
-    kept = [j for j in range(width - 1) if length[j] > floor[j]]
+    kept = [j for j in range(width - 1) if min(length[j], spread[j]) > floor[j]]
     confounded: list[int] = []
     while True:
         triangle = qr_triangle(root[:, [*kept, -1]])
@@ -74,7 +85,7 @@ def least_squares(
     cells: Cells, metric: Metric, sample: Sample | None, again: bool = False
 ) -> Kernel:
     """Fit the cells under the metric. See `Metric.absorb` for `again`."""
-    white = metric.absorb(cells.means, again)
+    white = metric.absorb(cells.means, again, final=not again)
     solution = solve(cells, white)
     kept, k = solution.kept, len(solution.kept)
     if 0 not in kept:

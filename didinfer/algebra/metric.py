@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from didinfer.algebra.absorb import absorb
+from didinfer.algebra.absorb import Design, absorb
 from didinfer.algebra.layout import Batch, Layout, SharedLevels, TableLayout, take_blocks
 from didinfer.algebra.two_way import TwoWay
 from didinfer.arrays import Bools, Floats, Ints, compress, group_sum
-from didinfer.cells.effects import effects_rank
+from didinfer.cells.effects import effect_matrix, effects_rank
 from didinfer.cells.index import CellIndex
 
 ALL = slice(None)
@@ -80,6 +80,10 @@ class Metric:
             white -= self._swept_part(white, cells)
         return white
 
+    def whiten_transposed(self, white: Floats) -> Floats:
+        """Multiply by the transpose of the matrix that `whiten` applies."""
+        return self.root_weight * (white if self.swept is None else white - self._swept_part(white))
+
     def unwhiten(self, white: Floats, cells: Ints | slice = ALL) -> Floats:
         return white / self.root_weight[cells]
 
@@ -142,13 +146,22 @@ class Metric:
             ]
         return found
 
-    def absorb(self, columns: Floats, again: bool = False) -> Floats:
-        """Whitened columns net of the effects.
+    def absorb(self, columns: Floats, again: bool = False, final: bool = False) -> Floats:
+        """Whiten `columns`, which are cells by variables, and remove the fixed effects.
 
-        `again` says that the same effects are being reused, so that a layout pays for itself.
+        `again` says that a loop reuses these effects, so that a `layout` is worth building.
+        `final` says that the user sees this fit, so that linearmodels must give the residuals.
         """
         dense = sum(effect.n_columns for effect in self.effects if effect is not self.swept)
         pays = again and self.table is None and dense * max(dense, len(self.index)) <= _SMALL_LAYOUT
-        if pays or self.kind != "wls":
-            return self.layout.project(self.whiten(columns))
-        return absorb(self.effects, self.index.weight, columns, self.table)
+        if not pays and self.kind == "wls":
+            return absorb(self.effects, self.index.weight, columns, self.table, final)
+        white = self.layout.project(self.whiten(columns))
+        if not final:
+            return white
+        dummies = effect_matrix(self.effects, self.index.weight)
+        return Design(
+            dummies.shape,
+            lambda coefficients: self.whiten((dummies @ coefficients)[:, None]),
+            lambda column: self.whiten_transposed(column[:, None])[:, 0] @ dummies,
+        ).annihilate(white)

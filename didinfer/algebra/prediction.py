@@ -7,7 +7,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 from scipy.sparse.linalg import splu
 
 from didinfer import limits
@@ -45,10 +45,12 @@ def net_of_control_effects(index: CellIndex, column: Floats, excluded: Bools) ->
 
 
 class Predictor:
-    """Fits the effects on some cells, and predicts them in all.
+    """Fits the fixed effects on the `used` cells, and predicts them in all cells.
 
-    One sparse factorisation serves every column. The clusters' own effects are eliminated first, so
-    only the shared ones fill in.
+    `design` is the sparse matrix ``D`` of cells by levels, and `weight` is zero in unused cells.
+    The normal equations have the blocks ``[[A, B], [B', C]]``. ``A`` belongs to the effects nested
+    in clusters, and its factorisation is sparse. That leaves the small dense matrix
+    ``C - B' A^-1 B`` for the effects that cross clusters.
     """
 
     def __init__(self, index: CellIndex, effects: Sequence[Effect], used: Bools) -> None:
@@ -62,24 +64,37 @@ class Predictor:
         own = sorted((e for e in effects if e not in shared), key=lambda e: -e.n_columns)
         self.design, self.weight = effect_matrix([*own, *shared], index.weight), index.weight * used
         self._gram = sparse.csc_array(self.design.T @ self.design.multiply(self.weight[:, None]))
+        self._split = sum(effect.n_columns for effect in own or shared[:1])
 
     def __getstate__(self) -> dict[str, Any]:
         """The factorisation cannot be pickled, and is made again when it is needed."""
         return {name: value for name, value in vars(self).items() if name != "_factor"}
 
     @cached_property
-    def _factor(self) -> Any:
-        # A faint ridge settles what the cells leave open; refinement removes its trace elsewhere.
-        size = self._gram.shape[0]
-        ridge = sparse.csc_array((np.full(size, 1e-9), (np.arange(size),) * 2))
-        return splu(sparse.csc_matrix(self._gram + ridge), "NATURAL", diag_pivot_thresh=0)
+    def _factor(self) -> tuple[Any, Any, Any]:
+        """The factors of ``A``, the matrix ``B``, and the factors of ``C - B' A^-1 B``."""
+        # A tiny ridge fixes the levels that the cells do not identify. `solve` removes its bias.
+        gram, split = self._gram + 1e-9 * sparse.identity(self._gram.shape[0]), self._split
+        own = splu(sparse.csc_matrix(gram[:split, :split]), "NATURAL", diag_pivot_thresh=0)
+        links, rest = sparse.csc_array(gram[:split, split:]), gram[split:, split:].toarray()
+        step = max(1, 8 * limits.BATCH_ENTRIES // split)
+        for at in range(0, len(rest), step):
+            rest[:, at : at + step] -= links.T @ own.solve(links[:, at : at + step].toarray())
+        return own, links, linalg.lu_factor(rest) if len(rest) else None
+
+    def _solve_with_ridge(self, totals: Floats) -> Floats:
+        (own, links, rest), first = self._factor, totals[: self._split]
+        shared = totals[self._split :]
+        if rest is not None:
+            shared = linalg.lu_solve(rest, shared - links.T @ own.solve(first))
+        return np.concatenate([own.solve(first - links @ shared), shared])
 
     def solve(self, totals: Floats) -> Floats:
-        """The coefficients whose normal equations have this right-hand side."""
-        found = self._factor.solve(totals)
+        """The ``b`` with ``D' W D b = totals``. Both have a row for each level."""
+        found = self._solve_with_ridge(totals)
         for _ in range(2):
-            found += self._factor.solve(totals - self._gram @ found)
-        return np.asarray(found)
+            found += self._solve_with_ridge(totals - self._gram @ found)
+        return found
 
     def net(self, columns: Floats) -> Floats:
         """The columns less their predictions."""

@@ -1,4 +1,4 @@
-"""Two plain effects as a table, with a row for each level of one and a column for the other's."""
+"""Two fixed effects as a table: a row for each level of one, and a column for each of the other."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from didinfer.arrays import Bools, Floats, Ints, independent_columns, is_rising
+from didinfer.arrays import Floats, Ints, independent_columns, is_rising
 from didinfer.cells.effects import Effect
 
 # A table may have this many entries for each cell.
@@ -14,85 +14,133 @@ _SPARSEST = 4
 
 
 class TwoWay:
-    """The rows are swept out in closed form, which leaves one small system for the columns.
+    """The row effects are eliminated in closed form, which leaves one system for the columns.
+
+    A *whitened table* holds values times the root of the weight, and zero where there is no cell.
 
     Attributes
     ----------
-    weight
-        The cells' weights as a table; zero where there is no cell.
+    weight, root_weight
+        The cells' weights and their roots, as rows by columns.
     row_mass, column_mass
-        Its margins.
+        The sums of the weights in each row and in each column.
+    trends
+        A whitened table for each slope of the row effect. Within a row they are orthonormal, and
+        orthogonal to the row's intercept.
     """
 
     def __init__(self, place: Ints | None, weight: Floats) -> None:
         """`place` is each cell's flat position, or None if the cells fill the table in order."""
         self._place, self.weight = place, weight
-        self._ones = np.ones(weight.shape[0]), np.ones(weight.shape[1])
-        self.row_mass, self.column_mass = weight @ self._ones[1], self._ones[0] @ weight
+        self._down, self._across = np.ones(weight.shape[0]), np.ones(weight.shape[1])
+        self.row_mass, self.column_mass = weight @ self._across, self._down @ weight
+        self._row_scale, self._scale = self.row_mass**-0.5, self.column_mass**-0.5
         self._unweighted = bool(((weight == 1) | (weight == 0)).all())
         self.root_weight = weight if self._unweighted else np.sqrt(weight)
+        self.trends = np.empty((0, *weight.shape))
 
     @classmethod
     def of(cls, rows: Effect, columns: Effect, weight: Floats) -> TwoWay | None:
-        """None unless the effects lack slopes, tell the cells apart and fill much of a table."""
+        """None if the columns have slopes, cells share an entry, or most entries are empty."""
         size, shape = rows.levels * columns.levels, (rows.levels, columns.levels)
-        if rows.width > 1 or columns.width > 1 or not 1 <= size / len(weight) <= _SPARSEST:
+        if columns.width > 1 or not 1 <= size / len(weight) <= _SPARSEST:
             return None
         place = rows.codes.astype(np.intp, copy=False) * columns.levels
         place += columns.codes
         if size == len(place) and is_rising(place):
-            return cls(None, weight.reshape(shape))
-        table = np.zeros(size)
-        table[place] = weight
-        return cls(place, table.reshape(shape)) if np.count_nonzero(table) == len(place) else None
+            table = cls(None, weight.reshape(shape))
+        else:
+            spread = np.zeros(size)
+            spread[place] = weight
+            if np.count_nonzero(spread) < len(place):
+                return None
+            table = cls(place, spread.reshape(shape))
+        if rows.width > 1:
+            table.trends = table.tables(rows.basis(weight)[:, 1:]) * table.root_weight
+        return table
 
     @cached_property
     def solved(self) -> tuple[Ints, Floats]:
-        """The independent columns, and their inverse cross-product, each over its root mass."""
-        means, scale = self.weight / self.row_mass[:, None], 1 / np.sqrt(self.column_mass)
-        gram = np.eye(len(scale)) - self.weight.T @ means * np.outer(scale, scale)
+        """The independent column effects, and the inverse of their cross-product net of the rows.
+
+        Each column's dummy is scaled to length one before the row effects are removed from it.
+        """
+        explained = self.weight.T @ (self.weight / self.row_mass[:, None])
+        for trend in self.trends * self.root_weight:
+            explained += trend.T @ trend
+        gram = np.eye(len(explained)) - explained * np.outer(self._scale, self._scale)
         kept = independent_columns(gram)
         return kept, np.linalg.inv(gram[np.ix_(kept, kept)])
 
+    @cached_property
+    def _source(self) -> Ints:
+        """The cell in each entry of the table, and any cell where there is none."""
+        source = np.zeros(self.weight.size, dtype=np.intp)
+        source[self._place] = np.arange(source.size - len(self._holes))
+        return source.reshape(self.weight.shape)
+
+    @cached_property
+    def _holes(self) -> Ints:
+        return np.flatnonzero(self.weight == 0)
+
     def tables(self, columns: Floats) -> Floats:
-        """Columns of cell values as a stack of tables."""
+        """Rearrange cells by variables as variables by rows by columns."""
         if self._place is None:
             return columns.T.reshape(-1, *self.weight.shape)
-        stack = np.zeros((columns.shape[1], self.weight.size))
-        for table, column in zip(stack, columns.T):
-            table[self._place] = column
-        return stack.reshape(-1, *self.weight.shape)
+        stack = columns.T.take(self._source, axis=1)
+        stack.reshape(len(stack), -1)[:, self._holes] = 0
+        return stack
 
-    def project(self, columns: Floats, tolerance: float) -> tuple[Floats, Bools]:
-        """Weighted residuals times the root of the weight; and the columns that are not done.
+    def cells(self, table: Floats) -> Floats:
+        """A table's value in each cell."""
+        return table.ravel() if self._place is None else table.take(self._place)
 
-        In those, rounding has left more than `tolerance` of the residual's length to the effects.
+    def fitted(self, coefficients: Floats) -> Floats:
+        """``D @ coefficients`` as a whitened table.
+
+        The design ``D`` has columns of length one: the rows' intercepts, then their slopes, then
+        the column effects.
         """
-        (kept, inverse), (down, across) = self.solved, self._ones
-        scale = 1 / np.sqrt(self.column_mass)
-        white, pending = np.empty(columns.shape, order="F"), np.zeros(columns.shape[1], dtype=bool)
-        # A product of these two adds a row's and a column's effect faster than broadcasting does.
-        by_row, by_column = np.ones((len(down), 2), order="F"), np.ones((2, len(across)))
-        work = np.empty(self.weight.shape)
+        width = len(self._across)
+        by_row = coefficients[:-width].reshape(-1, len(self._down))
+        # This product adds a row's and a column's effect faster than broadcasting does.
+        left, right = np.ones((2, len(self._down))), np.ones((2, width))
+        np.multiply(by_row[0], self._row_scale, out=left[0])
+        np.multiply(coefficients[-width:], self._scale, out=right[1])
+        table = left.T @ right
+        if self._place is not None or not self._unweighted:
+            table *= self.root_weight
+        for trend, slope in zip(self.trends, by_row[1:]):
+            table += trend * slope[:, None]
+        return table
 
-        def weighted(table: Floats, weight: Floats) -> Floats:
-            return table if self._unweighted else np.multiply(table, weight, out=work)
+    def totals(self, white: Floats) -> Floats:
+        """``D' white`` for a whitened table, which may be flat."""
+        white = white.reshape(self.weight.shape)
+        weighted = white if self._unweighted else white * self.root_weight
+        slopes = (np.einsum("rc,rc->r", trend, white) for trend in self.trends)
+        return np.concatenate(
+            [
+                weighted @ self._across * self._row_scale,
+                *slopes,
+                self._down @ weighted * self._scale,
+            ]
+        )
 
-        for position in range(columns.shape[1]):
-            table = self.tables(columns[:, position : position + 1])[0]
-            totals = weighted(table, self.weight)
-            means, effects = totals @ across / self.row_mass, np.zeros(len(across))
-            effects[kept] = inverse @ ((down @ totals - means @ self.weight) * scale)[kept]
-            by_column[1] = effects * scale
-            by_row[:, 0] = means - self.weight @ by_column[1] / self.row_mass
-            rest = table if self._place is not None else white[:, position].reshape(table.shape)
-            np.subtract(table, np.matmul(by_row, by_column, out=work), out=rest)
-            if self._place is not None or not self._unweighted:
-                rest *= self.root_weight
-            if self._place is not None:
-                white[:, position] = rest.ravel()[self._place]
-            totals = weighted(rest, self.root_weight)
-            rows, sums = totals @ across, down @ totals * scale
-            left = rows @ (rows / self.row_mass) + sums @ sums
-            pending[position] = left > tolerance**2 * np.vdot(rest, rest)
-        return white, pending
+    def residual(self, column: Floats) -> Floats:
+        """A column of cell values net of both effects, as a whitened table."""
+        (kept, inverse), width = self.solved, len(self._across)
+        white = self.tables(column[:, None])[0]
+        white = white if self._unweighted else white * self.root_weight
+        found, trends = self.totals(white), self.trends * self.root_weight
+        by_row = found[:-width].reshape(-1, len(self._down))
+        explained = (by_row[0] * self._row_scale) @ self.weight
+        explained += sum(slope @ trend for slope, trend in zip(by_row[1:], trends))
+        net = (found[-width:] - explained * self._scale)[kept]
+        found[-width:] = 0
+        found[-width:][kept] = inverse @ net
+        effects = found[-width:] * self._scale
+        by_row[0] -= self.weight @ effects * self._row_scale
+        by_row[1:] -= trends @ effects
+        fitted = self.fitted(found)
+        return np.subtract(white, fitted, out=fitted)

@@ -51,7 +51,7 @@ def first_step(
     varying = [column for column in collapse.varies(cells) if column]
     constant = [column for column in range(len(cells.names) - 1) if column not in varying]
     inner = cells.select([*varying, len(cells.names) - 1])
-    white = absorb([collapse.slots, *collapse.finer], index.weight, inner.means)
+    white = absorb([collapse.slots, *collapse.finer], index.weight, inner.means, final=True)
     solution = solve(inner, white)
     columns = [varying[position] for position in solution.kept]
     if model == "linear":

@@ -1,5 +1,7 @@
 """Absorbing effects keeps its digits."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,6 +11,7 @@ from panels import fit, make, numbers
 
 from didinfer import simulate
 from didinfer.algebra import absorb, layout
+from didinfer.algebra.least_squares import solve
 from didinfer.algebra.two_way import TwoWay
 
 FRAME = make((3, 3), rows=(1, 3)).assign(
@@ -49,7 +52,8 @@ def test_absorbing_a_weakly_connected_chain():
 @pytest.mark.parametrize("cluster", ["unit", "county"])
 @pytest.mark.parametrize("weights", [None, "w"])
 @pytest.mark.parametrize("shape", ["full", "holes", "rows", "apart"])
-def test_the_table_gives_what_the_general_path_does(cluster, weights, shape, monkeypatch):
+@pytest.mark.parametrize("own", ["unit", "unit[year]"])
+def test_the_table_gives_what_the_general_path_does(cluster, weights, shape, own, monkeypatch):
     frame = make(
         (3, 4, 5) * 14,
         units=130,
@@ -62,7 +66,7 @@ def test_the_table_gives_what_the_general_path_does(cluster, weights, shape, mon
     )
 
     def answers():
-        results = fit(frame, cluster=cluster, weights=weights)
+        results = fit(frame, f"y ~ d + x + z | {own} + year", cluster=cluster, weights=weights)
         found = [numbers(results, method) for method in ("cr2", "cr3", "cluster")]
         found += [numbers(results, method, reps=99) for method in ("wild", "block_bootstrap")]
         joint = results.wald_test("d = 0, x = z")
@@ -75,12 +79,41 @@ def test_the_table_gives_what_the_general_path_does(cluster, weights, shape, mon
     assert_allclose(fast, answers()[1], rtol=1e-8, atol=1e-10)
 
 
-def test_linearmodels_finishes_what_the_table_leaves(monkeypatch):
-    calls, original = [], absorb.lsmr_annihilate
-    monkeypatch.setattr(
-        absorb, "lsmr_annihilate", lambda *a, **k: calls.append(1) or original(*a, **k)
-    )
+def test_large_effects_cost_no_digits():
     expected = fit(FRAME).resid
-    assert not calls
     assert_allclose(fit(FRAME.eval("y = y + 1e6 * unit - 1e6 * t**2")).resid, expected, atol=1e-7)
-    assert calls
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"weights": "w"}, {"first_step": "linear"}, {"gls": "ar1"}, {"effects": "random"}],
+)
+def test_the_residuals_of_a_fit_are_those_of_linearmodels(options, monkeypatch):
+    """If linearmodels returned twice its residuals, the fit's would double."""
+    original, formula = absorb.lsmr_annihilate, "y ~ d + z | unit + year"
+    expected = fit(make((3, 3)), formula, **options)._fit.kernel.white[:, -1]
+    monkeypatch.setattr(absorb, "lsmr_annihilate", lambda *a, **k: 2 * original(*a, **k))
+    assert_allclose(fit(make((3, 3)), formula, **options)._fit.kernel.white[:, -1], 2 * expected)
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"weights": "w"}, {"gls": "ar1", "weights": "w"}, {"effects": "random"}]
+)
+@pytest.mark.parametrize("effects", ["unit + year", "unit + region^year"])
+def test_linearmodels_reaches_the_same_fit_without_a_direct_solution(options, effects, monkeypatch):
+    frame, formula = make((3, 3), holes=0.1), f"y ~ d + z | {effects}"
+    kernel = fit(frame, formula, **options)._fit.kernel
+    expected = kernel.metric.absorb(kernel.cells.means)
+    monkeypatch.setattr(TwoWay, "residual", lambda t, y: t.tables(y[:, None])[0] * t.root_weight)
+    monkeypatch.setattr(layout.Layout, "project", lambda self, white: white)
+    assert_allclose(kernel.metric.absorb(kernel.cells.means, final=True), expected, atol=1e-8)
+
+
+@pytest.mark.parametrize("level", [0, 1 / 3, 1e6])
+@pytest.mark.parametrize("offset", [0, 0.1])
+def test_a_column_that_is_constant_on_the_cells_is_dropped_despite_noise(level, offset):
+    kernel = fit(make((3, 3)))._fit.kernel
+    cells, white = kernel.cells, kernel.metric.absorb(kernel.cells.means)
+    cells = replace(cells.with_means(1, level - offset), offset=np.full(4, offset))
+    white[:, 1] = 1e-15 * np.random.default_rng(0).normal(size=len(white))
+    assert solve(cells, white).kept == [0, 2]

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from panels import fit, make
 
 from didinfer import DiDError, get_method
+from didinfer.methods.sandwich.algebra import weighted_table
 
 
 @pytest.mark.parametrize("n_treated", [1, 2, 7])
@@ -44,3 +45,22 @@ def test_scores_are_summed_by_the_chosen_grouping():
     assert_allclose(by_region, by_unit.groupby(by_unit.index % 3).sum()[by_region.index])
     with pytest.raises(DiDError, match="two ways"):
         get_method("cluster", cluster=["unit", "year"]).scores(model)
+
+
+@pytest.mark.parametrize("own", ["unit", "unit[year]"])
+@pytest.mark.parametrize("weights", ["w", "w_unit", "skewed"])
+@pytest.mark.parametrize(("starts", "holes"), [((15,), 0), ((9, 15, 15, 20), 0), ((9, 15), 0.2)])
+def test_a_long_weighted_panel_gets_the_dense_numbers(own, weights, starts, holes, monkeypatch):
+    frame = make(starts, units=25, years=26, holes=holes).eval("skewed = w * w_unit**5")
+
+    def answers():
+        results = fit(frame, f"y ~ d + x + z | {own} + year", weights=weights)
+        found, joint = results.infer("cr2"), results.wald_test("d = 0, x = z", method="cr2")
+        used = weighted_table.is_long_table(results._fit.kernel)
+        return used, [found.std_error, found.df, joint.statistic, joint.df_denom]
+
+    used, quick = answers()
+    monkeypatch.setattr(weighted_table, "_FEWEST_PERIODS", 100)
+    unused, dense = answers()
+    assert (used, unused) == (True, False)
+    assert_allclose(quick, dense, rtol=1e-7)

@@ -35,6 +35,9 @@ class RandomMetric(Metric):
         white = self.root_weight[cells] * columns
         return white - (1 - self._retained[cells]) * self._swept_part(white, cells)
 
+    def whiten_transposed(self, white: Floats) -> Floats:
+        return self.root_weight * (white - (1 - self._retained) * self._swept_part(white))
+
     def unwhiten(self, white: Floats, cells: Ints | slice = ALL) -> Floats:
         restored = white - (1 - 1 / self._retained[cells]) * self._swept_part(white, cells)
         return restored / self.root_weight[cells]
@@ -60,7 +63,7 @@ def random_metric(cells: Cells) -> RandomMetric:
         "Use effects='fixed'.",
     )
     # Pooled least squares gives a well-scaled basis of the same model.
-    pooled = Regression(cells, RandomMetric(index, 0.0), None)
+    pooled = Regression(cells, RandomMetric(index, 0.0), None, again=True)
     pooled.require_noise()
     cross, sums, mass = _cross_products(pooled, group)
     free = pooled.nobs - (len(cross) - 1)

@@ -22,6 +22,7 @@ from didinfer.methods import failures
 from didinfer.methods.sandwich.algebra.leverage import adjust
 from didinfer.methods.sandwich.algebra.satterthwaite import Moments
 from didinfer.methods.sandwich.algebra.two_means import two_means_cr2
+from didinfer.methods.sandwich.algebra.weighted_table import is_long_table, table_cr2
 from didinfer.methods.sandwich.algebra.working_model import (
     WAY_ROUND,
     general_cr2,
@@ -72,10 +73,10 @@ class CR2(Clustered):
         plain = type(self) is CR2 and self.cluster is None and self.working_model is None
         if plain and (share := getattr(fit, "side_weight", None)) is not None:
             return two_means_cr2(fit.influence[:, 0], share, fit.changing)
-        if not (plain and _is_unweighted(fit.kernel)):
+        if not (plain and _has_shortcut(fit.kernel)):
             return super()._term_covariance(fit)
         row = fit.kernel.to_coefficients[[fit.term]]
-        return _unweighted_cr2(fit.kernel, row / np.linalg.norm(row))
+        return _identity_cr2(fit.kernel, row / np.linalg.norm(row))
 
     def by_cluster(self, kernel: Kernel) -> Covariance:
         least, notes = kernel.metric.kind == "wls", []
@@ -91,8 +92,8 @@ class CR2(Clustered):
             notes.append(
                 f"Working model: {'inverse weights' if least else 'the fitted covariance'}."
             )
-        if _is_unweighted(kernel) and not correlation:
-            return replace(_unweighted_cr2(kernel, np.eye(len(kernel.names))), notes=notes)
+        if not correlation and (_is_unweighted(kernel) if fitted else _has_shortcut(kernel)):
+            return replace(_identity_cr2(kernel, np.eye(len(kernel.names))), notes=notes)
         if kernel.cells.deviation_sums and (fitted or not least):
             kernel = _on_rows(kernel)
         scores, moments = general_cr2(kernel, fitted, correlation)
@@ -100,8 +101,14 @@ class CR2(Clustered):
         return Covariance(scores.T @ scores, moments, hotelling=True, notes=notes)
 
 
-def _unweighted_cr2(kernel: Kernel, directions: Floats) -> Covariance:
-    """Right for any combination of coefficients in the span of the rows of `directions`."""
+def _identity_cr2(kernel: Kernel, directions: Floats) -> Covariance:
+    """CR2 under the identity working model, for the span of the orthonormal rows `directions`."""
+    scores, moments = (_unweighted if _is_unweighted(kernel) else table_cr2)(kernel, directions)
+    scores = scores @ moments.to_coefficients.T
+    return Covariance(scores.T @ scores, moments, hotelling=True)
+
+
+def _unweighted(kernel: Kernel, directions: Floats) -> tuple[Floats, Moments]:
     m, q = kernel.n_clusters, len(directions)
     scores, own, factors = np.zeros((m, q)), np.zeros((m, q, q)), []
     for adjusted in adjust(kernel, 0.5, directions):
@@ -109,12 +116,12 @@ def _unweighted_cr2(kernel: Kernel, directions: Floats) -> Covariance:
         scores[clusters] = adjusted.scores
         own[clusters] = adjusted.coefficients @ transposed(adjusted.left)
         factors.append((clusters, adjusted.products.columns, transposed(adjusted.left)))
-    inverse, back = (
-        design_inverse(kernel, kernel.metric.shared),
-        kernel.to_coefficients @ directions.T,
-    )
-    scores = scores @ back.T
-    return Covariance(scores.T @ scores, Moments(own, factors, -inverse, back), hotelling=True)
+    inverse = design_inverse(kernel, kernel.metric.shared)
+    return scores, Moments(own, factors, -inverse, kernel.to_coefficients @ directions.T)
+
+
+def _has_shortcut(kernel: Kernel) -> bool:
+    return _is_unweighted(kernel) or is_long_table(kernel)
 
 
 def _is_unweighted(kernel: Kernel) -> bool:

@@ -33,18 +33,16 @@ class Moments:
         """``eta``; for one constraint, Satterthwaite's degrees of freedom."""
         directions = np.linalg.qr((constraints @ self.to_coefficients).T)[0]
         q = directions.shape[1]
-        local = [
-            (clusters, columns, blocks @ directions) for clusters, columns, blocks in self.factors
-        ]
+        local = [(i, columns, _times(blocks, directions)) for i, columns, blocks in self.factors]
         factors = spread_out(local, len(self.own), len(self.coupling))
-        coupled = np.tensordot(factors, self.coupling, (1, 0))
+        coupled = _times(transposed(factors), self.coupling)
         low_rank = coupled @ factors
         diagonal = directions.T @ self.own @ directions + low_rank
         values, vectors = np.linalg.eigh(diagonal.sum(axis=0))
         if values[0] < 1e-10 * max(values[-1], 1):
             raise DiDError(UNDEFINED)
         root = vectors / np.sqrt(values)
-        factors, coupled = transposed(factors @ root), root.T @ coupled
+        factors, coupled = (transposed(_times(f, root)) for f in (factors, transposed(coupled)))
         low_rank, diagonal = root.T @ low_rank @ root, root.T @ diagonal @ root
 
         # The sum over all pairs, less the diagonal, would cancel for clusters of high leverage.
@@ -54,9 +52,17 @@ class Moments:
             pairs = coupled @ factors[cluster].T
             pairs[cluster] = 0
             total += _variance(pairs) + _variance(pairs[~heavy])
-        cross = np.tensordot(coupled[~heavy], factors[~heavy], (0, 0))
+        coupled[heavy] = 0
+        cross = np.tensordot(coupled, factors, (0, 0))
         total += np.einsum("sptr,srtp->", cross, cross) + np.einsum("sptr,trsp->", cross, cross)
         return float(q * (q + 1) / (total - _variance(low_rank[~heavy])))
+
+
+def _times(stack: Floats, matrix: Floats) -> Floats:
+    """``stack @ matrix`` as one product, which is quicker than many small ones."""
+    if matrix.size == 1:
+        return stack * matrix[0, 0]
+    return (stack.reshape(-1, len(matrix)) @ matrix).reshape(*stack.shape[:-1], -1)
 
 
 def _variance(blocks: Floats) -> float:
