@@ -50,6 +50,8 @@ class DiD:
         first_step: str | None = None,
         effects: str = "fixed",
         gls: str | GLS | None = None,
+        family: str | None = None,
+        exposure: Any = None,
     ) -> DiDResults:
         """Fit ``outcome ~ treatment + covariates | effects``.
 
@@ -84,11 +86,18 @@ class DiD:
         DiDResults
         """
         estimator = RegressionOptions(
-            first_step, effects, gls if gls is None or isinstance(gls, GLS) else GLS(gls)
+            first_step, effects, gls if gls is None or isinstance(gls, GLS) else GLS(gls), family
         )
         context = capture_context(2) or {}  # Past the entry point's own frame.
         source = LazyTable.of(data) or Table.snapshot(data)
-        roles = {"cluster": cluster, "time": time, "weights": weights, "size": size}
+        roles = {
+            "cluster": cluster,
+            "time": time,
+            "weights": weights,
+            "size": size,
+            "exposure": exposure,
+        }
+        _check_family(family, exposure, size, source)
         for role, given in roles.items():
             if isinstance(source, Table):
                 source, roles[role] = named_column(source, role, given)
@@ -96,6 +105,25 @@ class DiD:
                 raise DiDError(f"With a lazy frame, {role} must be the name of one of its columns.")
         spec, grouped = _read(formula, source, context, treatment, *roles.values())
         return _estimate(formula, spec, grouped, source, estimator)
+
+
+def _check_family(family: str | None, exposure: Any, size: Any, source: Table | LazyTable) -> None:
+    if exposure is not None and family is None:
+        raise DiDError(
+            "exposure= belongs to a Poisson model. Add family='poisson', or divide the outcome by "
+            "the exposure and pass the exposure as weights=."
+        )
+    if exposure is not None and size is not None:
+        raise DiDError(
+            "exposure= and size= both give the number of people behind each row. Use exposure= if "
+            "the outcome is a count, and size= if it is a mean or a rate."
+        )
+    if family and isinstance(source, LazyTable):
+        raise DiDError(
+            "family='poisson' needs the rows in memory, and the data are a lazy frame. Collect the "
+            "frame. If it is too large, first sum the outcome and the exposure within each "
+            "combination of the regressors and fixed effects, which gives the same estimates."
+        )
 
 
 def _read(
@@ -149,6 +177,10 @@ def _estimate(
             hints.insert(0, f"Try treatment={likelier!r}.")
         raise type(error)(" ".join(filter(None, [str(error), *hints]))) from None
 
+    for reason, count in estimation.dropped.items():
+        dropped[reason] = dropped.get(reason, 0) + count
+    losses += checks.lost_treated(cells, estimation.cells)
+    cells = estimation.cells
     name, warnings = cells.names[0], [*grouped.warnings, *losses, *swapped]
     if not swapped:
         warnings += checks.design_warnings(cells, spec)

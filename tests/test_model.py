@@ -64,7 +64,7 @@ def test_dropped_rows_and_covariates_are_reported():
     }
     assert design.dropped_covariates == ("twice", "fixed", "np.log(p)")
     assert "Dropped 7 rows" in text
-    assert "collinear: twice, fixed" in text
+    assert "explain them: twice, fixed" in text
     assert_allclose(
         results.params,
         fit(frame.drop([0, 1, 2, 20, 30, 40, 50]), "y ~ d + x | unit + year", weights="w").params,

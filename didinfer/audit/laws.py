@@ -18,6 +18,7 @@ from didinfer.cells.sample import Sample
 from didinfer.errors import DiDError, check_choice, check_integer, counted
 from didinfer.estimators.regression.estimation import RegressionOptions
 from didinfer.fit.fit import Fit
+from didinfer.fit.poisson import PoissonFit
 
 
 def middle_periods(n_periods: int) -> tuple[int, int]:
@@ -52,7 +53,8 @@ class Laws:
     def _metric(self) -> Metric:
         return Metric(self.cells.index)
 
-    def fit(self, number: int) -> Fit:
+    def fit(self, number: int, effect: float = 0.0) -> Fit:
+        """Fit one law. For a Poisson model, `effect` multiplies the treated by ``exp(effect)``."""
         rng, cells = np.random.default_rng([self.seed, number]), self.cells
         n_clusters, period = cells.index.n_clusters, cells.index.period
         if self.copied:
@@ -73,11 +75,18 @@ class Laws:
         values[:, 0] = 0
         values[reached] += self.paths[path[index.cluster[reached]], period[reached], part]
         cells = cells.with_means(self.columns, values)
+        if effect:
+            cells = cells.with_means(-1, cells.means[:, -1] * np.exp(effect * values[:, 0]))
         if not cells.treated.any():
             raise DiDError("The fake law does not change within its clusters' observed periods.")
         metric = Metric(cells.index) if self.resample else self._metric
         fit = self.estimator.solve(cells, self.sample, metric)
         return fit if self.then is None else self.then(fit)
+
+
+def _data(fit: Fit) -> Cells:
+    """The cells that placebo laws are fitted on."""
+    return fit.rates if isinstance(fit, PoissonFit) else fit.kernel.cells
 
 
 def placebo_laws(
@@ -98,7 +107,7 @@ def placebo_laws(
     count = fit.n_treated if n_treated is None else n_treated
     check_integer("n_treated", count)
     if count < len(untreated):
-        cells = fit.kernel.cells.take_clusters(untreated)
+        cells = _data(fit).take_clusters(untreated)
     elif n_treated is None:
         cells = _quiet_stretch(fit)
         pool, span = cells.index.n_clusters, cells.index.periods
@@ -118,7 +127,7 @@ def placebo_laws(
             f"some must stay controls, so {count} fake treated clusters are too many. Pass a "
             "smaller n_treated, or none."
         )
-    periods, columns = cells.index.periods, [0, *fit.kernel.cells.own_terms]
+    periods, columns = cells.index.periods, [0, *_data(fit).own_terms]
     assert periods is not None
     if len(periods) < 2:
         raise DiDError("Too few periods: placebo laws need the controls in at least two.")
@@ -161,7 +170,7 @@ def placebo_laws(
 
 def _real_paths(fit: Fit, columns: list[int]) -> Floats:
     """The treated clusters' columns by period and part, with gaps filled from nearby periods."""
-    panel, cells, filled = fit.panel, fit.kernel.cells, []
+    panel, cells, filled = fit.panel, _data(fit), []
     for column in columns:
         values = cells.means[:, column]
         if column:
@@ -184,11 +193,11 @@ def _real_paths(fit: Fit, columns: list[int]) -> Floats:
 
 def _quiet_stretch(fit: Fit) -> Cells:
     """The most data in which no treatment changes: some clusters in the first or last periods."""
-    panel, index = fit.panel, fit.kernel.cells.index
+    panel, index = fit.panel, _data(fit).index
     shape = (fit.n_clusters, -1, panel.n_parts)
     values = np.where(panel.observed, panel.treatment, np.nan).reshape(shape)
     seen, n_periods = panel.by_period(panel.observed), values.shape[1]
-    can_cut = index.ordered and (fit.kernel.sample is not None or not fit.kernel.cells.within)
+    can_cut = index.ordered and (fit.kernel.sample is not None or not _data(fit).within)
     options = []
     for order in (np.arange(n_periods), np.arange(n_periods)[::-1]):
         high = np.fmax.accumulate(values[:, order], axis=1)
@@ -209,10 +218,10 @@ def _quiet_stretch(fit: Fit) -> Cells:
         )
     _, pool, periods = max(options, key=lambda option: option[0])
     if len(periods) == n_periods:
-        return fit.kernel.cells.take_clusters(np.flatnonzero(pool))
+        return _data(fit).take_clusters(np.flatnonzero(pool))
     assert index.period is not None
     kept = np.flatnonzero(pool[index.cluster] & np.isin(index.period, periods))
-    return subset(fit.kernel.cells, fit.kernel.sample, kept)
+    return subset(_data(fit), fit.kernel.sample, kept)
 
 
 def _window(window: Any, periods: pd.Index) -> tuple[int, int]:

@@ -6,6 +6,7 @@ import zlib
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cache, partial
 
 import joblib
 import numpy as np
@@ -15,6 +16,7 @@ from didinfer import limits
 from didinfer.arrays import Floats, Ints, median
 from didinfer.audit.laws import Laws
 from didinfer.errors import DiDError
+from didinfer.fit.fit import Fit
 from didinfer.inference.method import InferenceMethod, build_reference, caveats
 
 _CHUNKS = 40
@@ -43,6 +45,10 @@ class Trials:
         return list(drawn)[:1] if 2 * sum(drawn.values()) > len(self.size) else []
 
 
+def _rejects_zero(method: InferenceMethod, fit: Fit, alpha: float) -> bool:
+    return build_reference(method.delegate(fit, alpha)[0], fit).pvalue(0, "two-sided") <= alpha
+
+
 def _run_chunk(
     laws: Laws,
     methods: Mapping[str, InferenceMethod],
@@ -67,13 +73,18 @@ def _run_chunk(
             volatility[row] = np.sqrt(before.variance[treated].mean() / typical)
         if not laws.resample:
             found.law[row] = zlib.crc32(fit.panel.treatment.tobytes())
+        with_effect = cache(partial(laws.fit, number))
         for column, (label, method) in enumerate(methods.items()):
             try:
                 chosen = method.delegate(fit, alpha)[0]
                 reference = build_reference(chosen, fit)
-                # Adding an effect and testing zero is the same test as testing minus the effect.
+                # In a linear model, adding an effect and testing zero is the same as testing minus
+                # the effect. In a Poisson model the effect changes the weights, so it is refitted.
                 rejected[row, column] = [
-                    reference.pvalue(-e, "two-sided") <= alpha for e in effects
+                    _rejects_zero(method, with_effect(e), alpha)
+                    if e and laws.estimator.family
+                    else reference.pvalue(-e, "two-sided") <= alpha
+                    for e in effects
                 ]
             except DiDError as error:
                 found.failures[label, str(error)] += 1

@@ -69,7 +69,14 @@ def from_columns(columns: Columns, spec: Specification) -> Grouped:
     if index.period is not None:
         slot = slot * (index.column.max() + 1) + index.column
     sample = Sample(
-        columns.table, columns.rows, columns.values, weight, keys.cell, index.cluster, slot
+        columns.table,
+        columns.rows,
+        columns.values,
+        weight,
+        keys.cell,
+        index.cluster,
+        slot,
+        columns.exposure,
     )
     warnings = [*label_warnings(keys.labels), *roles.warnings]
     cells = add_dropped_dates(centre(index, columns.names, raw), keys.labels, roles, dropped)

@@ -16,7 +16,7 @@ from didinfer.data.lazy import LazyTable
 from didinfer.data.periods import looks_like_time, named_like_time, natural_positions
 from didinfer.data.search import ROWS_READ, CrossSection, coarser_column, spaced
 from didinfer.data.table import Table
-from didinfer.errors import DiDError
+from didinfer.errors import DiDError, listing
 from didinfer.formula.specification import Specification
 
 
@@ -73,6 +73,20 @@ def dropped_warnings(grouped: Grouped) -> list[str]:
         index=index.clusters,
     )
     return grouped.dropped.warnings(kept, grouped.roles.cluster.columns)
+
+
+def lost_treated(before: Cells, after: Cells) -> list[str]:
+    """Warn if the rows that a Poisson model dropped took treated clusters with them."""
+    lost = before.index.clusters[before.treated].difference(
+        after.index.clusters[after.treated], sort=False
+    )
+    if lost.empty:
+        return []
+    return [
+        f"The treated {before.index.clusters.name} {listing(lost)} does not contribute to the "
+        "estimate, because its rows were dropped where a fixed effect has only outcomes of zero. "
+        "The estimate is for the other treated clusters."
+    ]
 
 
 def coarser_policy(

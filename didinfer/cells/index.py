@@ -22,6 +22,8 @@ from didinfer.arrays import (
 from didinfer.cells.effects import Effect, effects_rank, linked_levels
 from didinfer.errors import DiDError, TooLarge
 
+_UNWEIGHTED = ("nested", "starts", "lengths", "comparison_groups", "slot", "one_cell_a_slot")
+
 
 @dataclass(frozen=True, eq=False)
 class CellIndex:
@@ -205,6 +207,18 @@ class CellIndex:
         if self.size_source == "rows":
             return ratio(self.panel_weight**2, self.panel_sum(self.weight_sq))
         return None if self.weight_unit is None else self.panel_weight * self.weight_unit
+
+    def reweighted(self, weight: Floats, size: Floats | None = None) -> CellIndex:
+        """The same cells, each as a single row with this weight and size."""
+        unit = float(weight.mean())
+        weight, ones = weight / unit, np.ones(len(weight))
+        new = replace(
+            self, count=ones, weight=weight, weight_sq=weight**2, weight_unit=unit, size=size
+        )
+        # Iterations call this often, so keep what does not depend on the weights.
+        _ = self.nested
+        vars(new).update({name: vars(self)[name] for name in _UNWEIGHTED if name in vars(self)})
+        return new
 
     def take(self, cells: Ints) -> CellIndex:
         """These cells only, in this order."""

@@ -26,6 +26,7 @@ class Sample:
     cell: Ints
     cell_cluster: Ints
     cell_slot: Ints
+    exposure: Floats | None = None
 
     def column(self, name: str) -> pd.Series:
         column = self.table[name]

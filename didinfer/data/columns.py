@@ -15,6 +15,7 @@ from didinfer.data.numeric import check_finite, check_sizes, check_weights, requ
 from didinfer.data.periods import looks_like_time
 from didinfer.data.regressors import Factors, design_columns, read_factors
 from didinfer.data.table import Table
+from didinfer.errors import DiDError, counted
 from didinfer.formula.specification import Specification
 
 
@@ -36,6 +37,7 @@ class Columns:
     size: Floats | None
     dropped: Dropped | None
     notes: list[str]
+    exposure: Floats | None
 
 
 def read_columns(table: Table, spec: Specification, context: Mapping[str, Any]) -> Columns:
@@ -46,21 +48,28 @@ def read_columns(table: Table, spec: Specification, context: Mapping[str, Any]) 
     factors = read_factors(spec.terms, table, context)
     weight = None if spec.weights is None else require_numbers(table[spec.weights], "weights")
     size = None if spec.size is None else require_numbers(table[spec.size], "size")
+    exposure = None if spec.exposure is None else require_numbers(table[spec.exposure], "exposure")
 
     reasons = [(f"missing {name}", coded.codes < 0) for name, coded in labels.items()]
     reasons += factors.missing.items()
-    for name, values in ((spec.weights, weight), (spec.size, size)):
+    for name, values in ((spec.weights, weight), (spec.size, size), (spec.exposure, exposure)):
         if values is not None:
             reasons.append((f"missing {name}", np.isnan(values)))
     if weight is not None:
         reasons.append(("zero weight", weight == 0))
+    if exposure is not None:
+        outcome = np.prod([factors.values[f.expr] for f in spec.terms.outcome.factors], axis=0)
+        _check_exposure(str(spec.exposure), exposure, outcome)
+        reasons.append(("zero exposure", exposure == 0))
     rows, dropped = _sieve([r for r in reasons if r[1].any()], labels, factors, spec)
     if rows is not None:
         labels = {name: coded.take(rows) for name, coded in labels.items()}
-        weight, size = (None if values is None else values[rows] for values in (weight, size))
+        weight, size, exposure = (v if v is None else v[rows] for v in (weight, size, exposure))
 
     names, columns = design_columns(spec.terms, factors, len(table), rows)
-    for name, values in zip([*names, spec.weights, spec.size], [*columns, weight, size]):
+    for name, values in zip(
+        [*names, spec.weights, spec.size, spec.exposure], [*columns, weight, size, exposure]
+    ):
         if values is not None:
             check_finite(str(name), values)
     unit = None
@@ -70,7 +79,22 @@ def read_columns(table: Table, spec: Specification, context: Mapping[str, Any]) 
         weight = weight / unit
     if size is not None:
         check_sizes(str(spec.size), size.min())
-    return Columns(table, rows, labels, names, columns, weight, unit, size, dropped, factors.notes)
+    return Columns(
+        table, rows, labels, names, columns, weight, unit, size, dropped, factors.notes, exposure
+    )
+
+
+def _check_exposure(name: str, exposure: Floats, outcome: Floats) -> None:
+    if negative := int((exposure < 0).sum()):
+        raise DiDError(
+            f"The exposure {name!r} is negative in {counted(negative, 'row')}. Pass the number of "
+            "people (or the time) at risk itself, not its logarithm."
+        )
+    if impossible := int(((exposure == 0) & (outcome > 0)).sum()):
+        raise DiDError(
+            f"The exposure {name!r} is zero in {counted(impossible, 'row')} with a positive "
+            "outcome, which a Poisson model cannot explain. Correct or drop those rows."
+        )
 
 
 def _period_dummies(table: Table, spec: Specification) -> dict[str, Labels]:

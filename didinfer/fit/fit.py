@@ -39,6 +39,8 @@ class Fit(ABC):
     overlap = 0.0
     #: Whether the kernel's rows are the data's, and not one change for each cluster.
     has_rows = True
+    #: None for a linear model, or "poisson".
+    family: str | None = None
 
     def __init__(self, kernel: Kernel) -> None:
         self.kernel = kernel

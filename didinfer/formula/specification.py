@@ -54,6 +54,7 @@ class Specification:
     time: Grouping | None
     weights: str | None
     size: str | None
+    exposure: str | None
 
     @classmethod
     def parse(
@@ -66,6 +67,7 @@ class Specification:
         time: str | None,
         weights: str | None,
         size: str | None,
+        exposure: str | None = None,
     ) -> Specification:
         columns = schema.columns
         outcome_text, text, effect_texts = split_formula(formula)
@@ -90,6 +92,7 @@ class Specification:
             None if time is None else parse_grouping(time, columns),
             None if weights is None else column_name(weights, columns),
             None if size is None else column_name(size, columns),
+            None if exposure is None else column_name(exposure, columns),
         )
         found._check_time()
         return found

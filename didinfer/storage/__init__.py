@@ -23,9 +23,10 @@ from didinfer.data.table import Table
 from didinfer.errors import DiDError
 from didinfer.estimators.regression.estimation import Estimation, RegressionOptions
 from didinfer.estimators.regression.gls import GLS
+from didinfer.fit.poisson import PoissonFit
 from didinfer.inference.method import BUILT_IN, InferenceMethod
 from didinfer.inference.registry import get_method, option_names
-from didinfer.messages import Level, level_of, texts, warning
+from didinfer.messages import Level, detail, level_of, texts, warning
 from didinfer.results.did import DiDResults
 from didinfer.storage.plain import from_plain, to_plain
 
@@ -34,6 +35,16 @@ VERSION = 3
 
 def _fields(value: Any) -> dict[str, Any]:
     return {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+
+
+def _cells_state(cells: Cells) -> dict[str, Any]:
+    effects = [_fields(effect) for effect in cells.index.effects]
+    return _fields(cells) | {"index": _fields(cells.index) | {"effects": effects}}
+
+
+def _restore_cells(state: dict[str, Any]) -> Cells:
+    effects = tuple(Effect(**effect) for effect in state["index"]["effects"])
+    return Cells(**state | {"index": CellIndex(**state["index"] | {"effects": effects})})
 
 
 def _as_frame(table: Table) -> pd.DataFrame:
@@ -51,18 +62,21 @@ def _method_state(method: InferenceMethod | None) -> Any:
 
 def plain_state(results: DiDResults) -> Any:
     estimation = results._estimation
-    cells, sample = estimation.cells, estimation.sample
-    index = _fields(cells.index) | {"effects": [_fields(effect) for effect in cells.index.effects]}
+    sample, poisson = estimation.sample, None
+    if isinstance(estimation.fit, PoissonFit) and sample is None:
+        poisson = [_cells_state(estimation.fit.working), _cells_state(estimation.fit.rates)]
     state = {
         "formula": results.formula,
         "dropped": dict(results._dropped),
-        "notes": tuple(str(m) for m in results._messages if level_of(m) > Level.WARNING),
+        "notes": tuple(str(m) for m in results._messages if level_of(m) is Level.NOTE),
+        "details": tuple(str(m) for m in results._messages if level_of(m) is Level.DETAIL),
         "warnings": texts(results._messages, Level.WARNING),
         "estimator": dataclasses.asdict(estimation.estimator),
-        "cells": _fields(cells) | {"index": index},
+        "cells": _cells_state(estimation.cells),
         "sample": None if sample is None else _fields(sample) | {"table": _as_frame(sample.table)},
         "method": _method_state(results._method),
         "first_step": estimation.first and estimation.first.solved,
+        "poisson": poisson,
     }
     return to_plain(state)
 
@@ -76,14 +90,17 @@ def restore(version: int, state: Any) -> Any:
     state = state if version == 1 else from_plain(state)
     options, cells, rows = state["estimator"], state["cells"], state["sample"]
     estimator = RegressionOptions(**options | {"gls": options["gls"] and GLS(**options["gls"])})
-    effects = tuple(Effect(**effect) for effect in cells["index"]["effects"])
-    index = CellIndex(**cells["index"] | {"effects": effects})
     sample = None if rows is None else Sample(**rows | {"table": Table(rows["table"])})
-    cells, method = Cells(**cells | {"index": index}), state.get("method")
+    cells, method = _restore_cells(cells), state.get("method")
     if isinstance(method, dict):
         method = get_method(BUILT_IN[method["name"]], **method["options"])
-    estimation = Estimation(estimator, cells, sample, state.get("first_step"))
-    messages = (*map(warning, state["warnings"]), *state["notes"])
+    known = tuple(map(_restore_cells, state.get("poisson") or ())) or state.get("first_step")
+    estimation = Estimation(estimator, cells, sample, known)
+    messages = (
+        *map(warning, state["warnings"]),
+        *state["notes"],
+        *map(detail, state.get("details", ())),
+    )
     return DiDResults(estimation, state["formula"], state["dropped"], messages, method)
 
 

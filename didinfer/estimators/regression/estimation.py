@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -21,6 +22,7 @@ from didinfer.estimators.regression.gls import GLS, serial_metric
 from didinfer.estimators.regression.random_effects import random_metric
 from didinfer.fit.first_step import FirstStep, Solved, first_step
 from didinfer.fit.fit import Fit
+from didinfer.fit.poisson import PoissonFit, fit_poisson, fit_rates
 from didinfer.fit.regression import Regression
 
 
@@ -29,15 +31,27 @@ class RegressionOptions:
     first_step: str | None = None
     effects: str = "fixed"
     gls: GLS | None = None
+    family: str | None = None
 
     def __post_init__(self) -> None:
         check_choice("first_step", self.first_step, (None, "linear", *LINKS))
         check_choice("effects", self.effects, ("fixed", "random"))
+        check_choice("family", self.family, (None, "poisson"))
+        if self.family and (self.first_step or self.gls or self.effects == "random"):
+            raise DiDError(
+                "family='poisson' cannot be combined with first_step=, gls= or effects='random', "
+                "which are options of the linear model. Remove one of them."
+            )
         if self.gls is not None and self.effects == "random":
             raise DiDError("gls= and effects='random' both set the covariance. Choose one.")
 
     def solve(self, cells: Cells, sample: Sample | None, reuse: Metric | None = None) -> Fit:
-        """The final regression. `reuse` is a least-squares metric on the same cell index."""
+        """The final regression. `reuse` is a least-squares metric on the same cell index.
+
+        For a Poisson model, the `cells` are rates: see `PoissonFit`.
+        """
+        if self.family:
+            return fit_rates(cells, sample)
         if self.effects == "random":
             return Regression(cells, random_metric(cells), sample)
         fit = Regression(cells, reuse or Metric(cells.index), sample, again=reuse is not None)
@@ -52,12 +66,19 @@ class Estimation:
         estimator: RegressionOptions,
         cells: Cells,
         sample: Sample | None,
-        known: Solved | None = None,
+        known: Any = None,
     ) -> None:
+        """`known` is the `solved` of an earlier estimation, which saves going back to the rows."""
         self.estimator, self.cells, self.sample = estimator, cells, sample
         self.first: FirstStep | None = None
         self.collapse: Coarsening | None = None
         self.notes: list[str] = []
+        self.family = estimator.family
+        #: The rows that the estimator itself dropped, by reason.
+        self.dropped: dict[str, int] = {}
+        if self.family:
+            self._fit_poisson(known)
+            return
         final = cells
         if estimator.first_step:
             self.first = first_step(cells, estimator.first_step, sample, known)
@@ -73,17 +94,40 @@ class Estimation:
             if len(final.index) < cells.index.count.sum():
                 self.notes.append("GLS runs on the means of each cluster and period.")
         #: The last step's cells, collinear columns included.
-        self.final = final
+        self.final: Cells = final
         if estimator.effects == "random":
             self.require_random_first_effect()
-        self.fit = estimator.solve(final, sample)
+        self.fit: Fit = estimator.solve(final, sample)
         self.notes += self.fit.kernel.metric.notes
 
+    def _fit_poisson(self, known: tuple[Cells, Cells] | None) -> None:
+        if self.sample is None and known is not None:
+            fit = PoissonFit(*known, None)
+        else:
+            found = fit_poisson(self.cells, require_rows(self.sample, "family='poisson'"))
+            fit, self.cells, self.dropped, self._mean = (
+                found.fit,
+                found.cells,
+                found.dropped,
+                found.mean,
+            )
+        self.fit, self.final = fit, fit.working
+
+    @property
+    def solved(self) -> Solved | tuple[Cells, Cells] | None:
+        """What a first step or a Poisson model took from the rows."""
+        if isinstance(self.fit, PoissonFit):
+            return self.fit.working, self.fit.rates
+        return None if self.first is None else self.first.solved
+
     def with_sample(self, sample: Sample | None) -> Estimation:
-        known = None if self.first is None else self.first.solved
-        return Estimation(self.estimator, self.cells, sample, known)
+        return Estimation(self.estimator, self.cells, sample, self.solved)
 
     def require_random_first_effect(self) -> None:
+        if self.family:
+            raise DiDError(
+                "Random effects and the Hausman test need a linear model, not family='poisson'."
+            )
         if self.collapse is not None and self.collapse.finer:
             raise DiDError(
                 f"The first step's {self.collapse.finer[0].name} effects leave each cluster's "
@@ -96,6 +140,8 @@ class Estimation:
         """The last step's name."""
         gls, weighted = self.estimator.gls, self.cells.index.weight_unit is not None
         name = "random effects" if self.estimator.effects == "random" else "least squares"
+        if self.family:
+            name = "Poisson"
         if gls is not None:
             name = "GLS, AR(1)" if gls.structure == "ar1" else "GLS, unrestricted"
         return f"{name}, weighted" if weighted and not self.estimator.first_step else name
@@ -114,7 +160,7 @@ class Estimation:
     def explained(self) -> tuple[float, float]:
         """R-squared, overall and net of the effects. Only plain least squares has them."""
         kernel = self.fit.kernel
-        if self.first is not None or not self.fit.least_squares:
+        if self.first is not None or self.family or not self.fit.least_squares:
             return math.nan, math.nan
         weight, outcome = kernel.cells.index.weight, kernel.cells.means[:, -1]
         total = weight @ (outcome - np.average(outcome, weights=weight)) ** 2
@@ -132,6 +178,8 @@ class Estimation:
     def row_residuals(self) -> Floats:
         """The outcome minus its fitted value for each of the sample's rows; NaN for singletons."""
         sample, cells = require_rows(self.sample, "resid"), self.cells
+        if self.family:
+            return sample.columns[-1] - self._mean
         rest = self.fit.kernel.absorbed[:, -1]
         if self.collapse is not None:
             rest = rest[self.collapse.slots.codes]

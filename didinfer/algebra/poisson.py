@@ -1,0 +1,160 @@
+"""Poisson pseudo-maximum likelihood with fixed effects, by iteratively reweighted least squares.
+
+The model is ``E[total] = exposure * exp(eta)``, where ``eta`` is the regressors times their slopes
+plus the fixed effects. With the fitted totals ``M = exposure * exp(eta)``, each step regresses the
+working outcome ``z = eta + total / M - 1`` on the regressors and effects, with the weights ``M``.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from didinfer.algebra.least_squares import solve
+from didinfer.algebra.metric import Metric
+from didinfer.arrays import Bools, Floats, Ints, group_sum
+from didinfer.cells.cells import Cells
+from didinfer.cells.index import CellIndex
+from didinfer.errors import DiDError, counted, listing
+
+_STEPS = 100
+
+
+@dataclass(frozen=True, eq=False)
+class Counts:
+    """The observations of a Poisson model. They are cells, or rows if `cell` gives each row's cell.
+
+    `regressors` is observations by regressors, and `names` ends with the name of the outcome.
+    `total` and `exposure` are already multiplied by any weights.
+    """
+
+    index: CellIndex
+    names: tuple[str, ...]
+    regressors: Floats
+    total: Floats
+    exposure: Floats
+    cell: Ints | None = None
+
+    def by_cell(self, values: Floats) -> Floats:
+        return values if self.cell is None else group_sum(self.cell, values, len(self.index))
+
+    def spread(self, values: np.ndarray) -> np.ndarray:
+        """Give each observation the value of its cell."""
+        return values if self.cell is None else values[self.cell]
+
+    def take(self, kept: Bools) -> Counts:
+        """The observations in the `kept` cells."""
+        rows = self.spread(kept)
+        return Counts(
+            self.index.take(np.flatnonzero(kept)),
+            self.names,
+            self.regressors[rows],
+            self.total[rows],
+            self.exposure[rows],
+            None if self.cell is None else (np.cumsum(kept) - 1)[self.cell[rows]],
+        )
+
+
+@dataclass(frozen=True)
+class Maximum:
+    """`eta` by observation, and the `slopes`, which are zero for collinear regressors.
+
+    If the fixed effects drive the fitted totals of some cells to zero, no maximum exists.
+    `vanishing` then marks those cells, and the caller must fit again without them.
+    """
+
+    eta: Floats
+    slopes: Floats
+    vanishing: Bools | None = None
+
+
+def in_zero_levels(index: CellIndex, total: Floats, used: Bools | None = None) -> Bools:
+    """The cells in a level of a fixed effect whose (`used`) cells all have a total of zero."""
+    used = np.ones(len(index), dtype=bool) if used is None else used
+    found = np.zeros(len(index), dtype=bool)
+    for effect in index.effects:
+        seen, sums = (group_sum(effect.codes, v * used, effect.levels) for v in (1.0, total))
+        found |= ((seen > 0) & (sums == 0))[effect.codes]
+    return found
+
+
+def _newton(counts: Counts, eta: Floats, fitted: Floats) -> tuple[Floats, Floats]:
+    """One weighted regression of the working outcome: the next ``eta``, and the slopes."""
+    weight, width = fitted * len(counts.index) / fitted.sum(), len(counts.names)
+    columns = np.empty((len(eta), width), order="F")
+    columns[:, :-1], columns[:, -1] = counts.regressors, eta + counts.total / fitted - 1
+    means, mass, within = columns, counts.by_cell(weight), {}
+    if counts.cell is not None:
+        means = np.column_stack([counts.by_cell(weight * c) / mass for c in columns.T])
+        for column, mean in zip(columns.T, means.T):
+            column -= mean[counts.cell]
+        within = {1: (columns.T * weight @ columns)[None]}
+    index = counts.index.reweighted(mass)
+    white = Metric(index).absorb(means, again=True)
+    cells = Cells(index, counts.names, means, np.zeros(width), within, {}, np.arange(width))
+    solution, slopes = solve(cells, white), np.zeros(width - 1)
+    slopes[solution.kept] = solution.coefficients
+    level = means[:, -1] - (white[:, -1] - white[:, :-1] @ slopes) / np.sqrt(mass)
+    if counts.cell is None:
+        return level, slopes
+    return level[counts.cell] + columns[:, :-1] @ slopes, slopes
+
+
+def _first_guess(counts: Counts) -> Floats:
+    """One step from halfway between each observation and the mean of its level of an effect."""
+    codes = max(counts.index.effects, key=lambda effect: effect.levels).codes
+    total, exposure = (
+        np.bincount(codes, counts.by_cell(v)) for v in (counts.total, counts.exposure)
+    )
+    fitted = (counts.total + counts.exposure * counts.spread((total / exposure)[codes])) / 2
+    return _newton(counts, np.log(fitted / counts.exposure), fitted)[0]
+
+
+def maximise(counts: Counts, start: Floats | None = None, tolerance: float = 1e-6) -> Maximum:
+    """Take Newton steps until no entry of ``eta`` moves by more than `tolerance`.
+
+    The error that is left is about the square of that. No level of an effect may be all zeros.
+    """
+    eta = _first_guess(counts) if start is None else start
+    slopes, positive = np.zeros(len(counts.names) - 1), counts.total > 0
+    with np.errstate(over="ignore"):
+        fitted = counts.exposure * np.exp(eta)
+        for _ in range(_STEPS):
+            if not (np.isfinite(fitted).all() and fitted.min() > 1e-280):
+                break
+            target, after = _newton(counts, eta, fitted)
+            step, moved, slopes = target - eta, after - slopes, after
+            if np.abs(step).max() < tolerance:
+                return Maximum(target, slopes)
+            # A step that lowers only observations with a zero outcome can be repeated for ever.
+            if step.min() < -0.1 and max(step.max(), -step[positive].min()) < 1e-5:
+                return _separated(counts, Maximum(eta, slopes), step < -1e-3, moved)
+            # Halve a large step until the likelihood, sum(total * eta - fitted), does not fall.
+            while np.abs(step).max() > 0.5 and counts.total @ step < fitted @ np.expm1(step):
+                step = step / 2
+            eta = eta + step
+            fitted = counts.exposure * np.exp(eta)
+    raise DiDError(
+        f"The Poisson regression of {counts.names[-1]!r} did not converge. The usual causes are "
+        "extreme values of a regressor or of the outcome, and fixed effects or trends that rest "
+        "on very few positive outcomes. Check for such values, or use fewer fixed effects."
+    )
+
+
+def _separated(counts: Counts, last: Maximum, falling: Bools, moved: Floats) -> Maximum:
+    """Name the regressors whose slopes grow without limit; or else mark the cells that vanish."""
+    growing = np.abs(moved) * np.ptp(counts.regressors, axis=0) > 1e-2
+    cells = counts.by_cell(1.0 * falling) > 0
+    if not growing.any():
+        return replace(last, vanishing=cells)
+    index = counts.index
+    rows = index.count[cells].sum() if counts.cell is None else falling.sum()
+    raise DiDError(
+        f"The Poisson estimate does not exist, because of separation: {counts.names[-1]!r} is zero "
+        f"in all of the {counted(int(rows), 'row')} that "
+        f"{listing(map(repr, np.array(counts.names[:-1])[growing].tolist()))} sets apart (in "
+        f"{index.clusters.name} {listing(index.clusters[np.unique(index.cluster[cells])])}), so "
+        "its coefficient would be infinite. If it is a covariate, remove it or those rows. If it "
+        "is the treatment, fit a linear model of the rate."
+    )
