@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Iterable
 
 import numpy as np
@@ -11,7 +12,32 @@ from didinfer.errors import check_integer
 
 
 class Numeral(str):
-    """A cell that we wrote. In LaTeX it gets real minus signs; the user's text never does."""
+    """A number that we formatted. In LaTeX it gets real minus signs; a user's text never does."""
+
+
+class Count(Numeral):
+    """A whole number of things. It is centred in its column, not aligned with the estimates."""
+
+
+class Marked(str):
+    """Text with footnote letters, which are raised in the formats that can raise them."""
+
+    body: str
+    marks: str
+    leading: bool
+
+    def __new__(cls, body: str, marks: str = "", leading: bool = False) -> Marked:
+        plain = f"[{marks}] {body}" if leading else f"{body} [{marks}]".lstrip()
+        marked = super().__new__(cls, plain if marks else body)
+        marked.body, marked.marks, marked.leading = body, marks, leading
+        return marked
+
+
+def split_at_point(cell: str) -> tuple[str, str] | None:
+    """A single number's text before its decimal point and from it on; None for other cells."""
+    body = cell.body if isinstance(cell, Marked) else cell
+    found = re.fullmatch(r"(\(?-?\d+)((?:\.\d+)?\)?\**)", body)
+    return (found[1], found[2]) if found and type(body) is Numeral else None
 
 
 def decimals_for(values: Iterable[float | None], digits: int | None = None) -> int:
@@ -37,7 +63,7 @@ def number(value: float | None, decimals: int) -> Numeral:
 
 
 def count(value: float) -> Numeral:
-    return Numeral(f"{round(value):,}")
+    return Count(f"{round(value):,}")
 
 
 def degrees(value: float | None) -> Numeral:

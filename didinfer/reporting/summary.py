@@ -10,76 +10,12 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import pandas as pd
-from tabulate import tabulate
 
 from didinfer.errors import DiDError
-from didinfer.reporting import escape, files
+from didinfer.reporting import escape, files, latex
+from didinfer.reporting.table import Table
 
-_PADDING = "padding: 0.15em 0.7em;"
-
-
-@dataclass(frozen=True)
-class Table:
-    """Rows of text. `align` has a letter a column: l, r, c, or p for prose that may wrap.
-
-    `breaks` are the rows that have a rule above them.
-    """
-
-    rows: Sequence[Sequence[str]]
-    align: str
-    headers: Sequence[str] = ()
-    breaks: Sequence[int] = ()
-
-    def lines(self, style: str, clean: Callable[[str], str], wrap: int | None = None) -> list[str]:
-        def cell(text: str, align: str) -> str:
-            return textwrap.fill(clean(text), wrap) if wrap and align == "p" else clean(text)
-
-        headers = self.headers or ([""] * len(self.align) if style == "pipe" else [])
-        return tabulate(
-            [[cell(text, align) for text, align in zip(row, self.align)] for row in self.rows],
-            [clean(text) for text in headers],
-            tablefmt=style,
-            colalign=[files.SIDES[letter] for letter in self.align],
-            disable_numparse=True,
-        ).split("\n")
-
-    def as_text(self) -> str:
-        wrap = 48 if len(self.align) > 2 else 68
-        lines = self.lines("simple" if self.headers else "plain", escape.one_line, wrap)
-        for row in sorted(self.breaks, reverse=True):
-            lines.insert(row + 2, lines[1])
-        return "\n".join(line.rstrip() for line in lines)
-
-    def as_html(self) -> str:
-        lines = self.lines("unsafehtml", escape.hypertext)
-        rules = "border-top: 2px solid; border-bottom: 2px solid"
-        lines[0] = f'<table style="border-collapse: collapse; {rules}; margin-bottom: 0.8em">'
-        body = lines.index("<tbody>") + 1
-        for row in {*self.breaks, 0}:
-            lines[body + row] = lines[body + row].replace(
-                "<tr>", '<tr style="border-top: 1px solid">'
-            )
-        text = "\n".join(lines)
-        for tag in ("td", "th"):
-            # tabulate styles the cells that are not left-aligned: the numbers.
-            text = text.replace(
-                f'<{tag} style="', f'<{tag} style="{_PADDING} white-space: nowrap; '
-            )
-            text = text.replace(f"<{tag}>", f'<{tag} style="{_PADDING} text-align: left;">')
-        return text
-
-    def as_latex(self) -> str:
-        rows = [line for line in self.lines("latex_raw", escape.latex)[1:-1] if line != r"\hline"]
-        for row in sorted({*self.breaks, 0} if self.headers else self.breaks, reverse=True):
-            rows.insert(row + bool(self.headers), r"\midrule")
-        columns = self.align.replace("p", r"p{0.65\linewidth}" if len(self.align) == 2 else "l")
-        width = max(map(len, self.as_text().split("\n")))
-        size = r"\small" if width < 80 else r"\footnotesize" if width < 100 else r"\scriptsize"
-        # A table that is still too wide spreads into both margins alike.
-        opening = rf"\makebox[\linewidth]{{{size}\begin{{tabular}}{{{columns}}}"
-        return "\n".join(
-            [opening, r"\toprule", *rows, r"\bottomrule", r"\end{tabular}}\par\medskip"]
-        )
+__all__ = ["Footnotes", "Summary", "Table"]
 
 
 @dataclass(frozen=True, repr=False)
@@ -92,6 +28,19 @@ class Summary:
     label: str | None = None
 
     def as_text(self) -> str:
+        """The summary as plain text, for a fixed-width font.
+
+        Returns
+        -------
+        str
+
+        Examples
+        --------
+        >>> from didinfer import DiD, simulate
+        >>> table = DiD.from_formula("y ~ treat | unit + period", simulate.panel()).summary()
+        >>> table.as_text() == str(table)
+        True
+        """
         blocks = [table.as_text() for table in self.tables]
         width = max(len(line) for block in blocks for line in block.split("\n"))
         if self.title:
@@ -104,13 +53,39 @@ class Summary:
         return "\n\n".join([*blocks, *(["\n".join(notes)] if notes else [])])
 
     def as_markdown(self) -> str:
+        """The summary as Markdown, with pipe tables.
+
+        Returns
+        -------
+        str
+
+        Examples
+        --------
+        >>> from didinfer import DiD, simulate
+        >>> table = DiD.from_formula("y ~ treat | unit + period", simulate.panel()).summary()
+        >>> "|:--" in table.as_markdown()
+        True
+        """
         blocks = [f"**{escape.markdown(self.title.strip())}**"] if self.title else []
-        blocks += ["\n".join(table.lines("pipe", escape.markdown)) for table in self.tables]
+        blocks += [table.as_markdown() for table in self.tables]
         if self.notes:
             blocks.append("\n".join(f"- {escape.markdown(note)}" for note in self.notes))
         return "\n\n".join(blocks)
 
     def as_html(self) -> str:
+        """The summary as a fragment of HTML, which needs no style sheet.
+
+        Returns
+        -------
+        str
+
+        Examples
+        --------
+        >>> from didinfer import DiD, simulate
+        >>> table = DiD.from_formula("y ~ treat | unit + period", simulate.panel()).summary()
+        >>> table.as_html().splitlines()[0]
+        '<div class="didinfer">'
+        """
         parts = [f"<p><strong>{escape.hypertext(self.title)}</strong></p>"] if self.title else []
         parts += [table.as_html() for table in self.tables]
         style = "font-size: smaller; margin: 0.2em 0; max-width: 60em"
@@ -118,31 +93,80 @@ class Summary:
         return "\n".join(['<div class="didinfer">', *parts, "</div>"])
 
     def as_latex(self) -> str:
-        """A ``table`` environment. It needs the booktabs package."""
+        """The summary as a LaTeX ``table`` environment, which needs the booktabs package.
+
+        A wide table is set in smaller type until it fits the page. If the document also loads
+        graphicx, a very wide one is scaled to fit.
+
+        Returns
+        -------
+        str
+
+        Examples
+        --------
+        >>> from didinfer import DiD, simulate
+        >>> table = DiD.from_formula("y ~ treat | unit + period", simulate.panel()).summary()
+        >>> "toprule" in table.as_latex()
+        True
+        """
         parts = [r"\begin{table}[htbp]", r"\centering"]
         if self.title:
             parts.append(rf"\caption{{{escape.latex(self.title)}}}")
         if self.label:
             parts.append(rf"\label{{{self.label}}}")
-        parts += [r"\smallskip", *(table.as_latex() for table in self.tables)]
+        parts += [r"\smallskip", *(latex.tabular(table) for table in self.tables)]
         if self.notes:
             notes = [escape.latex(note) + r"\par" for note in self.notes]
-            parts += [r"\begin{minipage}{0.9\linewidth}\footnotesize", *notes, r"\end{minipage}"]
+            parts += [r"\begin{minipage}{\linewidth}\footnotesize", *notes, r"\end{minipage}"]
         return "\n".join([*parts, r"\end{table}"])
 
     def to_frame(self) -> pd.DataFrame:
-        """The cells as text, indexed by the first column. Several tables are stacked."""
+        """The cells as text. Several tables are stacked.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Indexed by the first column. Spanning headers are its first rows.
+
+        Examples
+        --------
+        >>> from didinfer import DiD, simulate
+        >>> table = DiD.from_formula("y ~ treat | unit + period", simulate.panel()).summary()
+        >>> "treat" in table.to_frame().index
+        True
+        """
         frames = []
         for table in self.tables:
             headers = list(map(str, table.headers or ["", "Value"]))
-            frame = pd.DataFrame([list(map(str, row)) for row in table.rows], columns=headers)
+            rows = [list(map(str, row)) for row in (*table.spans, *table.rows)]
+            frame = pd.DataFrame(rows, columns=headers)
             frames.append(
                 frame.iloc[:, 1:].set_axis(pd.Index(frame.iloc[:, 0]).rename(headers[0] or None))
             )
         return frames[0] if len(frames) == 1 else pd.concat(frames).fillna("")
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write .tex, .md, .html, .txt or .csv; or with the ``office`` extra, .docx or .xlsx."""
+        """Write the summary to a file. A failure leaves any earlier file as it was.
+
+        Parameters
+        ----------
+        path : str or path
+            The suffix chooses the format: .tex, .md, .html, .txt or .csv, and with the
+            ``office`` extra also .docx or .xlsx. Use .xlsx for Excel, which reads a standard
+            error in parentheses in a .csv file as a negative number.
+
+        Returns
+        -------
+        None
+
+        Examples
+        --------
+        >>> from didinfer import DiD, simulate
+        >>> table = DiD.from_formula("y ~ treat | unit + period", simulate.panel()).summary()
+        >>> import tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     table.save(f"{folder}/table.tex")
+        """
         page = '<!DOCTYPE html>\n<meta charset="utf-8">\n<title>{}</title>\n{}'
         texts: dict[str, Callable[[], str]] = {
             ".tex": self.as_latex,
@@ -152,7 +176,7 @@ class Summary:
         }
         others = {".csv": files.as_csv, ".docx": files.as_docx, ".xlsx": files.as_xlsx}
         if not isinstance(path, (str, os.PathLike)):
-            raise DiDError(f"path must be the name of a file; got a {type(path).__name__}.")
+            raise DiDError(f"path must be the name of a file, but it is a {type(path).__name__}.")
         suffix = Path(path).suffix.lower()
         if suffix in texts:
             data = f"{texts[suffix]()}\n".encode(errors="replace")

@@ -1,4 +1,4 @@
-"""Rejection rates over placebo laws."""
+"""How often each method rejects when placebo treatments are assigned to untreated clusters."""
 
 from __future__ import annotations
 
@@ -25,18 +25,18 @@ if TYPE_CHECKING:
 POWER = 0.8
 _MULTIPLES = (0.25, 0.5, 0.75, 1, 1.25, 1.5, 2, 2.5, 3, 4, 6, 8)
 _CANNOT_SHOW = (
-    "What this cannot show: a permutation test such as ct passes on average by construction, so "
-    "read its rates by size and volatility; and random laws cannot reveal correlation among the "
-    "really treated."
+    "A permutation test such as ct has the right rate on average by construction, so judge it by "
+    "its rates for different kinds of cluster. Random placebos cannot reveal correlation among the "
+    "clusters that were really treated."
 )
 _NEEDED = {
-    "size": "sizes that vary. Pass size= to from_formula.",
-    "volatility": "three or more periods before the laws, in which the outcome varies.",
+    "size": "cluster sizes that vary. Pass size= to from_formula.",
+    "volatility": "three or more periods before the placebo treatment, with a varying outcome.",
 }
 
 
 def effect_grid(effect: Any) -> tuple[tuple[float, ...], float | None]:
-    """Zero and the effects on the power curve; and the one that the table shows."""
+    """The effects on the power curve, starting at zero, and the one that the table shows."""
     if effect is None:
         return (0.0,), None
     given = np.ravel(effect).tolist()
@@ -49,28 +49,35 @@ def effect_grid(effect: Any) -> tuple[tuple[float, ...], float | None]:
 
 
 def describe_laws(laws: Laws, reps: int) -> str:
-    timing = "one random date" if laws.together else "a random date each"
+    """Say how the placebo treatments were drawn."""
+    timing = "at one random date" if laws.together else "each at its own random date"
     if laws.copied:
-        timing = "the real timing"
+        timing = "with the real timing"
     pool = f"{laws.cells.index.n_clusters:,} untreated clusters"
     if laws.resample:
-        pool += ", resampled"
-    text = f"{counted(reps, 'fake law')}, each on {laws.n_treated:,} of {pool}, with {timing}."
+        pool += " (resampled)"
+    text = (
+        f"The rates come from {counted(reps, 'placebo treatment')}, each assigned to "
+        f"{laws.n_treated:,} of {pool}, {timing}."
+    )
     if laws.n_treated == 1 and not laws.resample:
         distinct = laws.cells.index.n_clusters * len(laws.paths)
-        text += f" Only {distinct:,} laws are distinct, which limits what the rates can show."
+        text += (
+            f" Only {distinct:,} different placebos are possible, so more repetitions add little "
+            "information."
+        )
     return f"{text} {laws.note}".strip()
 
 
 def _rates(rejected: Floats) -> tuple[Floats, Floats]:
-    """Means over laws and the number of laws behind them, leaving out the failures."""
+    """The rejection rates, and the number of placebos for which each could be computed."""
     valid = (~np.isnan(rejected)).sum(axis=0)
     return ratio(np.nansum(rejected, axis=0, dtype=float), valid, np.nan), valid
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Placebo(Displayed):
-    """How often each method rejects laws that have no effect, and laws given one."""
+    """How often each method rejects placebo treatments, with no effect and with one added."""
 
     _trials: Trials
     _labels: tuple[str, ...]
@@ -81,9 +88,24 @@ class Placebo(Displayed):
     _context: Context
 
     def to_frame(self) -> pd.DataFrame:
-        """By method: ``rejection_rate`` with no effect, its ``simulation_error``, and ``failures``.
+        """The rejection rates, with a row for each method.
 
-        With an effect, also ``power`` and the ``smallest_detectable`` effect at 80% power.
+        Returns
+        -------
+        pandas.DataFrame
+            ``rejection_rate`` is the rate with no effect, and ``simulation_error`` its standard
+            error. ``laws`` and ``failures`` count the placebos that the method could and could
+            not test. If an effect was given, there are also ``power``, and
+            ``smallest_detectable``, the effect at which power reaches 80%.
+
+        Examples
+        --------
+        >>> from didinfer import DiD, simulate
+        >>> data = simulate.panel(1, 30, sizes=range(20, 51))
+        >>> results = DiD.from_formula("y ~ treat | unit + period", data, size="size")
+        >>> placebo = results.placebo(["ct"], reps=20, effect=0.5)
+        >>> int(placebo.to_frame().loc["ct", "laws"])
+        20
         """
         rate, valid = _rates(self._trials.rejected[:, :, 0])
         columns = {
@@ -101,7 +123,22 @@ class Placebo(Displayed):
         return pd.DataFrame(columns, index=pd.Index(self._labels, name="method"))
 
     def power_curve(self) -> pd.DataFrame:
-        """The rejection rate of each method (columns) against each effect."""
+        """The rejection rates for each of a range of true effects.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each effect, and a column for each method.
+
+        Examples
+        --------
+        >>> from didinfer import DiD, simulate
+        >>> data = simulate.panel(1, 30, sizes=range(20, 51))
+        >>> results = DiD.from_formula("y ~ treat | unit + period", data, size="size")
+        >>> placebo = results.placebo(["ct"], reps=20, effect=0.5)
+        >>> placebo.power_curve().shape
+        (13, 1)
+        """
         if self._effect is None:
             raise DiDError("A power curve needs effect= in the call to placebo().")
         index = pd.Index(self._effects, name="effect")
@@ -110,18 +147,57 @@ class Placebo(Displayed):
         )
 
     def by_size(self, groups: int = 5) -> pd.DataFrame:
-        """Rates with no effect, in groups of laws by the mean size of their treated clusters.
+        """The rejection rates with no effect, by the mean size of the placebo-treated clusters.
 
-        The index is each group's median size.
+        Parameters
+        ----------
+        groups : int
+            The number of groups, which hold about equally many placebos.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each group, indexed by its median size, and a column for each method.
+
+        Examples
+        --------
+        >>> from didinfer import DiD, simulate
+        >>> data = simulate.panel(1, 30, sizes=range(20, 51))
+        >>> results = DiD.from_formula("y ~ treat | unit + period", data, size="size")
+        >>> placebo = results.placebo(["ct"], reps=20, effect=0.5)
+        >>> placebo.by_size(2).shape
+        (2, 1)
         """
         return self._by("size", groups)[0]
 
     def by_volatility(self, groups: int = 5) -> pd.DataFrame:
-        """The same by the treated clusters' deviation before the law, over the median cluster's."""
+        """The rejection rates with no effect, by how noisy the placebo-treated clusters are.
+
+        Volatility is their pre-treatment standard deviation, divided by the median cluster's.
+
+        Parameters
+        ----------
+        groups : int
+            The number of groups, which hold about equally many placebos.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each group, indexed by its median volatility, and a column for each method.
+
+        Examples
+        --------
+        >>> from didinfer import DiD, simulate
+        >>> data = simulate.panel(1, 30, sizes=range(20, 51))
+        >>> results = DiD.from_formula("y ~ treat | unit + period", data, size="size")
+        >>> placebo = results.placebo(["ct"], reps=20, effect=0.5)
+        >>> placebo.by_volatility(2).shape
+        (2, 1)
+        """
         return self._by("volatility", groups)[0]
 
     def _by(self, measure: str, groups: int) -> tuple[pd.DataFrame, Floats]:
-        """The rates, and the number of distinct laws behind each group's."""
+        """The rates, and the number of different placebos in each group."""
         check_integer("groups", groups, 2)
         values = getattr(self._trials, measure)
         known = values[~np.isnan(values)]
@@ -156,16 +232,34 @@ class Placebo(Displayed):
             for (name, choice), n in trials.choices.most_common()
             if name == label
         ]
-        notes += [f"Commonest failure: {reason}" for reason in reasons[:1]]
-        return [*notes, f"Chose {', '.join(chosen)}."] if chosen else notes
+        notes += [
+            f"Some placebos could not be tested. The most common reason was: {reason}"
+            for reason in reasons[:1]
+        ]
+        return [*notes, f"It chose {', '.join(chosen)}."] if chosen else notes
 
     def summary(self) -> Summary:
+        """The rejection rates as a table.
+
+        Returns
+        -------
+        Summary
+
+        Examples
+        --------
+        >>> from didinfer import DiD, simulate
+        >>> data = simulate.panel(1, 30, sizes=range(20, 51))
+        >>> results = DiD.from_formula("y ~ treat | unit + period", data, size="size")
+        >>> placebo = results.placebo(["ct"], reps=20, effect=0.5)
+        >>> placebo.summary().title
+        'Rejection rates for placebo treatments'
+        """
         frame, footnotes = self.to_frame(), Footnotes()
         columns: dict[str, list[Any]] = {
             "Method": [
                 f"{label} {footnotes.mark(self._footnotes(label))}".strip() for label in frame.index
             ],
-            "Rejects": [*map(numerals.percent, frame["rejection_rate"])],
+            "Rejection rate": [*map(numerals.percent, frame["rejection_rate"])],
             "Sim. error": [*map(numerals.percent, frame["simulation_error"])],
         }
         notes = [
@@ -174,7 +268,7 @@ class Placebo(Displayed):
         ]
         for measure, low, high, most in (
             ("size", "Small", "Large", "smallest and largest"),
-            ("volatility", "Calm", "Volatile", "calmest and most volatile"),
+            ("volatility", "Stable", "Volatile", "least and most volatile"),
         ):
             values = getattr(self._trials, measure)
             if len(np.unique(values[~np.isnan(values)].round(6))) > 2:
@@ -182,34 +276,59 @@ class Placebo(Displayed):
                 columns[low] = [*map(numerals.percent, thirds.iloc[0])]
                 columns[high] = [*map(numerals.percent, thirds.iloc[-1])]
                 notes.append(
-                    f"{low} and {high}: the third of laws with the {most} treated clusters."
+                    f"{low} and {high} are the rates in the thirds of the placebos that have the "
+                    f"{most} treated clusters."
                 )
         if self._effect is not None:
             decimals = numerals.decimals_for(self._effects)
             columns[f"Power at {self._effect:g}"] = [*map(numerals.percent, frame["power"])]
-            columns["Detects"] = [
+            columns["Detectable"] = [
                 numerals.number(value, decimals) for value in frame["smallest_detectable"]
             ]
             notes.append(
-                f"Detects: the smallest effect found {POWER:.0%} of the time; blank if beyond "
-                f"{self._effects[-1]:g}. Power means little for a method that rejects too often."
+                f"Detectable is the smallest effect with {POWER:.0%} power, and is blank if it is "
+                f"beyond {self._effects[-1]:g}. Power means little if a method rejects too often."
             )
         columns["Failures"] = [*map(numerals.count, frame["failures"])]
         table = Table(list(zip(*columns.values())), "l" + "r" * (len(columns) - 1), list(columns))
         return Summary(
-            "Placebo laws",
+            "Rejection rates for placebo treatments",
             [table],
             [*footnotes.lines, *notes, _CANNOT_SHOW, *self._context.lines(())],
         )
 
     def plot(self, kind: str = "rates", ax: Axes | None = None) -> Axes:
-        """The ``"rates"``; those by ``"size"`` or ``"volatility"``; or the ``"power"`` curves."""
+        """Plot the rejection rates.
+
+        Parameters
+        ----------
+        kind : {"rates", "size", "volatility", "power"}
+            The rates with no effect; those rates by the size or the volatility of the clusters;
+            or the power curves, on which the methods that over-reject are marked.
+        ax : matplotlib.axes.Axes, optional
+            The axes to draw on. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> from didinfer import DiD, simulate
+        >>> data = simulate.panel(1, 30, sizes=range(20, 51))
+        >>> results = DiD.from_formula("y ~ treat | unit + period", data, size="size")
+        >>> placebo = results.placebo(["ct"], reps=20, effect=0.5)
+        >>> placebo.plot("power").get_xlabel()
+        'True effect'
+        """
         check_choice("kind", kind, ("rates", "size", "volatility", "power"))
         if kind in _NEEDED:
             rates, laws = self._by(kind, 5 if len(np.unique(self._trials.law)) >= 200 else 3)
-            label = {"size": "Size", "volatility": "Relative volatility before the law"}[kind]
+            label = {"size": "Cluster size", "volatility": "Relative pre-treatment volatility"}[
+                kind
+            ]
             return plots.grouped_rates(
-                ax, rates, laws, self._alpha, f"{label}: median of each group"
+                ax, rates, laws, self._alpha, f"{label} (median of each group)"
             )
         if kind == "power":
             curve = self.power_curve()

@@ -2,6 +2,7 @@
 
 import csv
 import html
+import re
 import sys
 
 import docx
@@ -28,14 +29,13 @@ def test_tests_studies_and_synthetic_fits_are_columns():
     study = RESULTS.event_study(estimator="imputation", window=1)
     synthetic = RESULTS.synthetic(reps=99)
     tests = [RESULTS.infer("cluster", null=1), study.overall, synthetic.overall, study.infer("ct")]
-    table = summary_table([tests[0], study, synthetic, tests[3]], digits=4, alpha=0.1)
-    frame = table.to_frame()
+    columns = [tests[0], study, synthetic, tests[3]]
+    table = summary_table(columns, below=["interval", "pvalue"], digits=4, alpha=0.1)
+    frame = table.to_frame().map(lambda cell: re.sub(r" \[[a-z,]+\]$", "", cell))
     assert frame.loc["d"].tolist() == [f"{test.estimate:.4f}" for test in tests]
-    assert frame.loc["interval"].tolist() == [
-        "({:.4f}, {:.4f})".format(*t.conf_int(0.1)) for t in tests
-    ]
-    assert [cell[:5] for cell in frame.loc["p-value"]] == [f"{test.pvalue:.3f}" for test in tests]
-    assert frame.loc["method"].tolist() == [test.method for test in tests]
+    assert frame.iloc[2].tolist() == ["[{:.4f}, {:.4f}]".format(*t.conf_int(0.1)) for t in tests]
+    assert frame.iloc[3].tolist() == [f"p = {test.pvalue:.3f}" for test in tests]
+    assert frame.loc["Inference"].tolist() == [getattr(t, "_title", t.method) for t in tests]
     assert frame.loc["Event time 1"].tolist() == ["", f"{study.params[1]:.4f}", "", ""]
     assert frame.loc["Estimator"].iloc[[1, 3]].tolist() == ["imputation"] * 2
     assert all(text in flat(table) for text in ("Few treated clusters", "an effect of 1 against"))
@@ -44,8 +44,9 @@ def test_tests_studies_and_synthetic_fits_are_columns():
 def test_methods_apply_to_studies_and_not_to_finished_tests():
     study = RESULTS.event_study()
     frame = summary_table([RESULTS, study], "ct", digits=3).to_frame()
-    assert frame.loc["ct"].iloc[1] == "({:.3f}, {:.3f})".format(*study.infer("ct").conf_int())
-    assert "two-way coefficient" not in flat(summary_table(study))
+    assert frame.iloc[2, 1].startswith("[{:.3f}, {:.3f}]".format(*study.infer("ct").conf_int()))
+    assert "two-way" in flat(summary_table(RESULTS))
+    assert "two-way" not in flat(summary_table(study))
     with pytest.raises(DiDError, match="finished tests"):
         summary_table(RESULTS.infer(), "ct")
 
@@ -85,7 +86,8 @@ def test_a_word_file_holds_the_table(table, tmp_path):
     table.save(tmp_path / "t.docx")
     document = docx.Document(tmp_path / "t.docx")
     rows = [[cell.text for cell in row.cells] for row in document.tables[0].rows]
-    assert rows[1:] == table.to_frame().reset_index().to_numpy().tolist()
+    cells = table.to_frame().reset_index().map(lambda cell: re.sub(r" \[([a-z,]+)\]$", r"\1", cell))
+    assert [rows[0], *rows[2:]] == cells.to_numpy().tolist()
     assert document.paragraphs[-1].text == "=N"
 
 

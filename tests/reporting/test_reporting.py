@@ -13,8 +13,9 @@ import statsmodels.formula.api as smf
 from matplotlib import colors, pyplot
 from panels import FORMULA, fit, make
 
-from didinfer import DiDError, get_method, summary_table
+from didinfer import DiDError, summary_table
 from didinfer.reporting import escape, numerals
+from didinfer.results.descriptive import describe
 
 ODD = r"[a_b] 5% & $x$ #1 {c} \d <script> f|g é ñ *~^"
 FRAME = make((3, 3), units=25, rows=(2, 4))
@@ -35,11 +36,15 @@ def summaries():
         results.event_study(),
         results.placebo(["ct"], reps=10, effect=1.0),
         results.diagnose(),
+        describe(results._estimation),
     ]
     table = summary_table(
-        {ODD: results, "other": RESULTS},
+        {ODD: {ODD: results, "b": results}, "other": RESULTS},
         {ODD: "cr2", "ct": "ct"},
-        labels={"x": ODD},
+        labels={"x": ODD, "unit": ODD, "y": "\u0395\u03bb\u03bb\u03ac\u03b4\u03bf\u03c2"},
+        rows={ODD: [ODD, -np.inf, 1e-12]},
+        below=["std_error", "pvalue"],
+        alpha=0.001,
         caption=ODD,
         notes=ODD,
         stars=True,
@@ -70,6 +75,7 @@ def test_text_stays_text_in_html(summaries):
             "p",
             "strong",
             "span",
+            "sup",
             "table",
             "thead",
             "tbody",
@@ -121,40 +127,6 @@ def test_latex_uses_booktabs_and_real_minus_signs(summaries):
     assert escape.latex("-inf \u03b1\nx") == r"-inf $\alpha$ x"
 
 
-def test_summary_table_has_the_papers_layout():
-    two_step = fit(FRAME, first_step="linear")
-    methods = ["cluster", get_method("ct", tails="equal"), "conservative2", "andrews"]
-    table = summary_table(
-        [RESULTS, two_step], methods, digits=4, labels={"d": "Law", "ct": "Conley-Taber"}
-    )
-    rows = table.tables[0].rows
-    assert [row[0] for row in rows] == [
-        *(
-            "Outcome",
-            "Law",
-            "x",
-            "z",
-            "cluster",
-            "p-value",
-            "Conley-Taber",
-            "p-value",
-            "conservative2",
-            "p-value",
-        ),
-        *("own estimate", "andrews", "Observations", "Clusters", "Treated clusters", "First step"),
-    ]
-    assert rows[1][1:] == [f"{r.params['d']:.4f}" for r in (RESULTS, two_step)]
-    assert rows[6][2] == "({:.4f}, {:.4f})".format(*two_step.infer(methods[1]).conf_int())
-    assert rows[5][1].endswith("[1]")
-    assert table.notes[0].startswith("[1] Warning: Few treated clusters")
-    assert rows[11][1].startswith("undefined")
-    assert "*" not in table.as_text()
-    assert (
-        "***"
-        in summary_table(fit(FRAME.assign(y=FRAME.y + 9 * FRAME.d)), "ct", stars=True).as_text()
-    )
-
-
 @pytest.mark.parametrize(
     "options",
     [
@@ -165,6 +137,15 @@ def test_summary_table_has_the_papers_layout():
         {"latex_label": "a}b"},
         {"methods": []},
         {"rep": 1},
+        {"below": "t"},
+        {"below": []},
+        {"keep": "nothing"},
+        {"keep": 3},
+        {"drop": "nothing"},
+        {"drop": "*"},
+        {"rows": ["a"]},
+        {"rows": {"a": [1, 2]}},
+        {"adjusted": 3},
     ],
 )
 def test_bad_table_requests(options):
@@ -243,7 +224,13 @@ def test_the_trends_plot_shows_the_group_means():
     pyplot.close(ax.figure)
 
 
-def test_maketables_shows_results_beside_other_libraries():
+def test_maketables_shows_results_beside_other_libraries(monkeypatch):
+    # As in a new process, where maketables has not yet seen any of our results.
+    theirs = [e for e in maketables.extractors._EXTRACTOR_REGISTRY if not hasattr(e, "didinfer")]
+    monkeypatch.setattr(maketables.extractors, "_EXTRACTOR_REGISTRY", theirs)
+    first = maketables.ETable([RESULTS.fit("cr2")]).df.iloc[:, 0]
+    assert first["stats", "Inference"] == "cr2 (unreliable here)"
+    assert first["stats", "R²"] == f"{RESULTS.rsquared:.3f}"
     models = [
         RESULTS,
         RESULTS.infer("cr2"),
@@ -268,7 +255,7 @@ def test_columns_on_different_scales_keep_their_digits():
     text = summary_table([large, RESULTS], ["ct"]).as_text()
     alone = [summary_table(model, ["ct"]).as_text() for model in (large, RESULTS)]
     for table in alone:
-        assert re.search(r"\(-?\d[\d.]*, -?[\d.]+\)", table)[0] in text
+        assert re.search(r"\[-?\d[\d.]*, -?[\d.]+\]", table)[0] in text
     assert f"{RESULTS.params['d']:.2f}"[:-1] in text
 
 

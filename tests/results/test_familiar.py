@@ -90,7 +90,8 @@ def test_fit_sets_the_default_method_and_leaves_the_first_results_alone():
     assert numbers(chosen, None) == numbers(results, "ct", tails="equal")
     assert chosen.pvalues["d"] == chosen.infer().pvalue != results.pvalues["d"]
     assert chosen.infer("auto").method == results.infer().method == "studentized"
-    assert "method ct studentized" in flat(summary_table([chosen, results]))
+    named = summary_table([chosen, results], labels={"ct": "A", "studentized": "B"})
+    assert "Inference A B" in flat(named)
     own = fit(make((3,) * 12, units=25, rows=(1, 3))).fit("collapse")
     assert own.params["d"] / own.bse["d"] == pytest.approx(own.infer().statistic)
 

@@ -27,16 +27,22 @@ from didinfer.methods.sandwich.cr2 import CR2
 COLUMNS = ["estimate", "std_error", "df", "statistic", "pvalue", "lower", "upper"]
 
 
-def as_row(test: Reference, alpha: float, null: float = 0.0) -> list[float | None]:
-    """`COLUMNS`. The statistic is t, so it is missing where the standard error is."""
+def as_row(
+    test: Reference, interval: float | tuple[float, float], null: float = 0.0
+) -> list[float | None]:
+    """The values of `COLUMNS`. The statistic is t, so it is missing where the standard error is.
+
+    `interval` is alpha, or the interval's ends if they are known already: finding them may take
+    a search.
+    """
     t = None if test.std_error is None else (test.estimate - null) / test.std_error
-    ends = test.interval(alpha, "two-sided")[:2]
+    ends = interval if isinstance(interval, tuple) else test.interval(interval, "two-sided")[:2]
     return [test.estimate, test.std_error, test.df, t, test.pvalue(null, "two-sided"), *ends]
 
 
 @dataclass(frozen=True, eq=False)
 class Covariates:
-    """They get the user's `chosen` method if it can test them, and otherwise CR2 where it holds."""
+    """The covariates' tests: by the `chosen` method if it can, or else by CR2 where reliable."""
 
     estimation: Estimation
     chosen: InferenceMethod | None
@@ -86,7 +92,7 @@ class Covariates:
 
     @cached_property
     def warnings(self) -> list[str]:
-        """Why the chosen method fails for some covariates."""
+        """The reasons why the chosen method is unreliable for some of the covariates."""
         if self.method is not self.chosen:
             return []  # `tests` has left out those with a caveat.
         terms = map(self._fit.names.index, self.tests)
@@ -95,7 +101,7 @@ class Covariates:
         )
 
     def frame(self, alpha: float) -> pd.DataFrame:
-        """A row each. One without a test has only its estimate."""
+        """A row for each covariate. One that has no test shows only its estimate."""
         estimates = list(self.estimation.coefficients.items())[1:]
         rows = [
             as_row(self.tests[name], alpha) if name in self.tests else [value, *[None] * 6]

@@ -27,23 +27,28 @@ _METHODS = {
 
 
 def read_cov_type(cov_type: str, cov_kwds: Mapping[str, Any] | None) -> tuple[str, dict[str, Any]]:
+    """The name and the options of our method that matches these arguments of statsmodels."""
     name = {key.casefold(): ours for key, ours in _METHODS.items()}.get(str(cov_type).casefold())
     if name is None:
         if str(cov_type).casefold().startswith(("hac", "nw")):
             raise DiDError(
-                f"There is no cov_type {cov_type!r}. 'cluster' allows any serial correlation "
-                "within clusters, and two groups in cov_kwds allow common shocks too."
+                f"The cov_type {cov_type!r} is not offered. Use 'cluster', which allows any serial "
+                "correlation within clusters. To allow for shocks that are common to a period as "
+                "well, give both the cluster and the period as groups in cov_kwds."
             )
         raise unknown("cov_type", cov_type, _METHODS)
     if not isinstance(cov_kwds, Mapping | None):
-        raise DiDError(f"cov_kwds must be a dict; got a {type(cov_kwds).__name__}.")
+        raise DiDError(f"cov_kwds must be a dict, but it is a {type(cov_kwds).__name__}.")
     given = dict(cov_kwds or {})
     known = ["use_t", *(("groups", "use_correction", "df_correction") if name == "cluster" else ())]
     for key in given.keys() - known:
         raise unknown(f"key of cov_kwds for {cov_type!r}:", key, known)
     for key in ("use_t", "df_correction"):
         if given.get(key) is not None and not given[key]:
-            raise DiDError(f"{key}=False is not offered: tests use t, on the method's own df.")
+            raise DiDError(
+                f"{key}=False is not offered, because every test uses the t distribution with the "
+                f"method's own degrees of freedom. Leave out {key}."
+            )
     if name != "cluster":
         return name, {}
     groups = given.get("groups")
@@ -55,7 +60,7 @@ def read_cov_type(cov_type: str, cov_kwds: Mapping[str, Any] | None) -> tuple[st
 
 
 def with_groups(estimation: Estimation, groups: Any) -> tuple[Estimation, list[str]]:
-    """An estimation whose table has these groups as columns, and their names."""
+    """Add groups that were given as arrays to the data, and return the names of their columns."""
     ways = list(groups) if isinstance(groups, (list, tuple)) and len(groups) <= 3 else [groups]
     if not any(map(holds_values, ways)):
         return estimation, ways

@@ -12,18 +12,21 @@ import numpy as np
 import pandas as pd
 
 from didinfer.arrays import Floats
-from didinfer.errors import DiDError, caller, warn, warn_all
+from didinfer.errors import DiDError, warn, warn_all
 from didinfer.inference.joint import JointTest
 from didinfer.inference.method import caveats, gives_covariance, tests_jointly
 from didinfer.messages import warning
 from didinfer.results.inference import Hypothesis, InferenceResult, run_method
 from didinfer.results.regression.coefficients import COLUMNS, Covariates, as_row
 from didinfer.results.regression.t_test import Constraint, TTest, written
+from didinfer.results.shared.maketables import prefer_plugin
 from didinfer.results.testable import Method, Testable
 from didinfer.results.wald import WaldTest
 
 
 class Familiar(Testable):
+    """The part of `DiDResults` that has the names and the shapes of statsmodels' results."""
+
     @abstractmethod
     def _constraints(self, constraints: Any, joint: bool = True) -> tuple[Floats, Floats]: ...
 
@@ -43,10 +46,53 @@ class Familiar(Testable):
         return Covariates(self._estimation, self._method)
 
     def to_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """A row a coefficient, as in the summary. What a row's ``method`` lacks is NaN."""
+        """The table of coefficients, with the same inference as the summary.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the coverage of the intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each coefficient, with the columns ``estimate``, ``std_error``, ``df``,
+            ``statistic``, ``pvalue``, ``lower``, ``upper`` and ``method``. A number that the
+            row's method does not give is NaN.
+
+        Examples
+        --------
+        >>> from didinfer import DiD, simulate
+        >>> data = simulate.conley_taber(40, starts=[5] * 20)
+        >>> results = DiD.from_formula("y ~ treat + x | unit + period", data)
+        >>> list(results.to_frame().index)
+        ['treat', 'x']
+        """
         Hypothesis(alpha=alpha)
         frame = self._at_5_percent if alpha == 0.05 else self._rows(alpha)
         return frame.copy()
+
+    def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The table of coefficients. It is `to_frame` under the name that broom and pyfixest use.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the coverage of the intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+
+        Examples
+        --------
+        >>> from didinfer import DiD, simulate
+        >>> data = simulate.conley_taber(40, starts=[5] * 20)
+        >>> results = DiD.from_formula("y ~ treat + x | unit + period", data)
+        >>> results.tidy().equals(results.to_frame())
+        True
+        """
+        return self.to_frame(alpha)
 
     @cached_property
     def _at_5_percent(self) -> pd.DataFrame:
@@ -57,9 +103,9 @@ class Familiar(Testable):
         try:
             # The level can change what auto chooses, as it does in the summary.
             found = self._default_test if alpha == 0.05 else self.infer(alpha=alpha)
-            row, method = as_row(found._reference, alpha), found.method
+            row, method = as_row(found._reference, found.conf_int()), found.method
         except DiDError as error:
-            warn(f"There is no test of {name}. {error}")
+            warn(f"There is no test of {name}, so its p-value and interval are missing. {error}")
             row, method = [self._fit.estimate, *[None] * 6], ""
         others = covariates.frame(alpha)
         rows = np.vstack([np.array(row, dtype=float), others.to_numpy()])
@@ -68,26 +114,59 @@ class Familiar(Testable):
 
     @property
     def bse(self) -> pd.Series:
-        """Standard errors; NaN where the method has none."""
-        if caller()[1] == "maketables.extractors":
-            # It would take us for statsmodels, and skip the plug-in that marks failing methods.
-            raise AttributeError("bse")
+        """The standard errors. They are NaN where the method has none."""
+        prefer_plugin()
         return self.to_frame()["std_error"]
 
     @property
     def tvalues(self) -> pd.Series:
+        """The t statistics. They are NaN where the method has no standard error."""
         return self.to_frame()["statistic"]
 
     @property
     def pvalues(self) -> pd.Series:
+        """The two-sided p-values of the hypotheses that each coefficient is zero."""
         return self.to_frame()["pvalue"]
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Each coefficient's interval, in columns 0 and 1."""
+        """The confidence interval of each coefficient.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the coverage of the intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each coefficient, with the lower end in column 0 and the upper in column 1.
+
+        Examples
+        --------
+        >>> from didinfer import DiD, simulate
+        >>> data = simulate.conley_taber(40, starts=[5] * 20)
+        >>> results = DiD.from_formula("y ~ treat + x | unit + period", data)
+        >>> results.conf_int(alpha=0.1).shape
+        (2, 2)
+        """
         return self.to_frame(alpha)[["lower", "upper"]].set_axis([0, 1], axis=1)
 
     def cov_params(self) -> pd.DataFrame:
-        """The coefficients' covariance; NaN wherever no one method gives both."""
+        """The covariance matrix of the coefficients.
+
+        Returns
+        -------
+        pandas.DataFrame
+            An entry is NaN unless one method with standard errors tests both its coefficients.
+
+        Examples
+        --------
+        >>> from didinfer import DiD, simulate
+        >>> data = simulate.conley_taber(40, starts=[5] * 20)
+        >>> results = DiD.from_formula("y ~ treat + x | unit + period", data)
+        >>> results.cov_params().shape
+        (2, 2)
+        """
         frame, names, method = self._at_5_percent, list(self._fit.names), self._covariates.method
         matrix = np.full((len(frame),) * 2, np.nan)
         shared = frame.index[(frame["method"] == method.name) & gives_covariance(method)]
@@ -98,7 +177,25 @@ class Familiar(Testable):
         return pd.DataFrame(matrix, frame.index, frame.index)
 
     def t_test(self, r_matrix: Any) -> TTest:
-        """Test each constraint by itself. They are written as for `wald_test`."""
+        """Test each linear constraint on the coefficients separately.
+
+        Parameters
+        ----------
+        r_matrix : str, array or tuple
+            The constraints, as for `wald_test`: text such as ``"a = 0, b = c"``, or a matrix.
+
+        Returns
+        -------
+        TTest
+
+        Examples
+        --------
+        >>> from didinfer import DiD, simulate
+        >>> data = simulate.conley_taber(40, starts=[5] * 20)
+        >>> results = DiD.from_formula("y ~ treat + x | unit + period", data)
+        >>> list(results.t_test("treat = 1, treat = x").to_frame().index)
+        ['treat = 1', 'treat - x = 0']
+        """
         fit, covariates, rows = self._fit, self._covariates, []
         warnings: list[str] = []
         for row, value in zip(*self._constraints(r_matrix, joint=False)):
@@ -122,7 +219,28 @@ class Familiar(Testable):
         return TTest(rows, tuple(dict.fromkeys(warnings)), self._context)
 
     def f_test(self, r_matrix: Any) -> WaldTest:
-        """`wald_test`; but a constraint on the treatment alone always gets the default method."""
+        """Test linear constraints on the coefficients jointly.
+
+        It is `wald_test`, except that a constraint on the treatment alone is always tested by
+        the default method of these results.
+
+        Parameters
+        ----------
+        r_matrix : str, array or tuple
+            The constraints, as for `wald_test`: text such as ``"a = 0, b = c"``, or a matrix.
+
+        Returns
+        -------
+        WaldTest
+
+        Examples
+        --------
+        >>> from didinfer import DiD, simulate
+        >>> data = simulate.conley_taber(40, starts=[5] * 20)
+        >>> results = DiD.from_formula("y ~ treat + x | unit + period", data)
+        >>> results.f_test("treat = 0, x = 0").df_num
+        2
+        """
         matrix, values = self._constraints(r_matrix)
         if matrix[:, 1:].any() or tests_jointly(self._chosen(None).delegate(self._fit, 0.05)[0]):
             return self.wald_test(r_matrix)
@@ -134,21 +252,22 @@ class Familiar(Testable):
 
     @property
     def df_resid(self) -> int:
-        """Rows less coefficients and free effects. After a first step, those of the second."""
+        """The rows minus the coefficients and fixed effects; after a first step, in the second."""
         return self._fit.df_resid
 
     @property
     def rsquared(self) -> float:
-        """With the effects. NaN after a first step, GLS or random effects."""
+        """R-squared, including the fixed effects. It is NaN except after plain least squares."""
         return self._estimation.explained[0]
 
     @property
     def rsquared_adj(self) -> float:
+        """R-squared, adjusted for the number of coefficients and fixed effects."""
         return 1 - (1 - self.rsquared) * (self._fit.nobs - 1) / (self.df_resid or math.nan)
 
     @property
     def rsquared_within(self) -> float:
-        """Of the variation that the effects leave."""
+        """R-squared of the variation that remains after the fixed effects are removed."""
         return self._estimation.explained[1]
 
     @property

@@ -20,7 +20,7 @@ from didinfer.results.shared.displayed import Reported
 
 @dataclass(frozen=True)
 class Constraint:
-    """``scale`` times what `test` is about equals `value`."""
+    """The hypothesis that `scale` times the quantity that `test` estimates equals `value`."""
 
     label: str
     method: str
@@ -42,9 +42,10 @@ class TTest(Reported):
     Attributes
     ----------
     effect, sd, tvalue : ndarray
-        The last two are NaN where the method has no standard error.
+        The estimate, its standard error and the t statistic. The last two are NaN where
+        the method has no standard error.
     pvalue : ndarray
-        Without a dimension for one constraint, as in statsmodels.
+        With one constraint it has no dimensions, as in statsmodels.
     warnings : tuple of str
     """
 
@@ -57,6 +58,26 @@ class TTest(Reported):
         return self._messages
 
     def to_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The tests as a data frame.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the coverage of the intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each constraint, with the columns of `DiDResults.to_frame`.
+
+        Examples
+        --------
+        >>> from didinfer import DiD, simulate
+        >>> data = simulate.conley_taber(40, starts=[5] * 20)
+        >>> test = DiD.from_formula("y ~ treat + x | unit + period", data).t_test("treat = x")
+        >>> list(test.to_frame().index)
+        ['treat - x = 0']
+        """
         Hypothesis(alpha=alpha)
         rows = self._constraints
         frame = pd.DataFrame([c.row(alpha) for c in rows], [c.label for c in rows], COLUMNS)
@@ -79,9 +100,50 @@ class TTest(Reported):
         return np.array(self.to_frame()["pvalue"]).squeeze()
 
     def conf_int(self, alpha: float = 0.05) -> Floats:
+        """The confidence interval for the left side of each constraint.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the coverage of the intervals.
+
+        Returns
+        -------
+        numpy.ndarray
+            A row for each constraint, with the lower and the upper end.
+
+        Examples
+        --------
+        >>> from didinfer import DiD, simulate
+        >>> data = simulate.conley_taber(40, starts=[5] * 20)
+        >>> test = DiD.from_formula("y ~ treat + x | unit + period", data).t_test("treat = x")
+        >>> test.conf_int().shape
+        (1, 2)
+        """
         return np.array(self.to_frame(alpha)[["lower", "upper"]])
 
     def summary(self, *, alpha: float = 0.05, digits: int | None = None) -> Summary:
+        """The tests as a table.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the coverage of the intervals.
+        digits : int, optional
+            The number of decimal places.
+
+        Returns
+        -------
+        Summary
+
+        Examples
+        --------
+        >>> from didinfer import DiD, simulate
+        >>> data = simulate.conley_taber(40, starts=[5] * 20)
+        >>> test = DiD.from_formula("y ~ treat + x | unit + period", data).t_test("treat = x")
+        >>> test.summary().title
+        'Tests of constraints'
+        """
         rows = []
         for row in self.to_frame(alpha).itertuples():
             decimals = numerals.decimals_for([row.estimate, row.std_error], digits)
@@ -89,7 +151,7 @@ class TTest(Reported):
             ends = numerals.pair(row.lower, row.upper, decimals)
             rows.append([row.Index, row.method, *numbers, numerals.probability(row.pvalue), ends])
         level = f"{numerals.coverage(alpha)} interval"
-        headers = ["Null", "Method", "Estimate", "Std. error", "p-value", level]
+        headers = ["Null hypothesis", "Method", "Estimate", "Std. error", "p-value", level]
         notes = self._context.lines(self._said)
         return Summary("Tests of constraints", [Table(rows, "llrrrr", headers)], notes)
 

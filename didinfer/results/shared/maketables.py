@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+import sys
 from abc import ABC, abstractmethod
 from typing import Any
 
@@ -19,8 +21,28 @@ _COLUMNS = {
 }
 
 
+_FIT_STATISTICS = {"r2": "rsquared", "adj_r2": "rsquared_adj", "r2_within": "rsquared_within"}
+
+
+def prefer_plugin() -> None:
+    """If the user has imported maketables, make it read our results through the plug-in.
+
+    maketables tries its registered extractors before any plug-in. Its extractor for statsmodels
+    accepts whatever has ``params``, ``bse`` and ``pvalues``, and would lose the mark on an
+    unreliable method. So ``bse`` calls this function, which puts an extractor for our results
+    first. ``ETable`` looks up the extractor for each item, and reads the heading before the rest.
+    """
+    extractors = sys.modules.get("maketables.extractors")
+    registry = getattr(extractors, "_EXTRACTOR_REGISTRY", None)
+    if extractors is None or registry is None or any(hasattr(e, "didinfer") for e in registry):
+        return
+    ours = extractors.PluginExtractor()
+    ours.didinfer, ours.can_handle = True, lambda model: isinstance(model, Tabled)
+    registry.insert(0, ours)
+
+
 class Tabled(ABC):
-    """A method without a standard error leaves it blank; show its p-value or interval instead."""
+    """A result that maketables can read. A method without a standard error leaves it blank."""
 
     _context: Context
 
@@ -42,6 +64,9 @@ class Tabled(ABC):
         design = self._context.design
         if key == "se_type":
             return self._method_label()
+        if key in _FIT_STATISTICS:
+            value = getattr(self, _FIT_STATISTICS[key], math.nan)
+            return None if math.isnan(value) else value
         return {
             "N": self._context.nobs,
             "n_clusters": design.n_clusters,
@@ -54,7 +79,7 @@ class Tabled(ABC):
 
     @property
     def __maketables_default_stat_keys__(self) -> list[str]:
-        return ["N", "n_clusters", "n_treated", "se_type"]
+        return ["N", "n_clusters", "n_treated", "r2", "se_type"]
 
     @property
     def __maketables_depvar__(self) -> str:

@@ -1,0 +1,130 @@
+"""The lower part of a table: how each model was specified, and the sample that it used."""
+
+from __future__ import annotations
+
+import math
+import numbers
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from didinfer.errors import DiDError, counted
+from didinfer.reporting import numerals
+from didinfer.results.table.columns import Column
+from didinfer.results.testable import Testable
+
+Rows = list[list[str]]
+
+
+def effect_rows(columns: Sequence[Column], shown: Mapping[str, str]) -> Rows:
+    """A row of Yes and No for each set of fixed effects, and then for each set of trends."""
+    # A synthetic control does not use the formula's effects, so its cells stay empty.
+    found = [
+        None if "synthetic" in column.context.estimator.lower() else _effects(column, shown)
+        for column in columns
+    ]
+    names = {key: name for own in reversed(found) for key, name in (own or {}).items()}
+    keys = sorted(dict.fromkeys(key for own in found for key in own or {}), key=lambda k: k[0])
+    return [
+        [names[key], *("" if own is None else "Yes" if key in own else "No" for own in found)]
+        for key in keys
+    ]
+
+
+def _effects(column: Column, shown: Mapping[str, str]) -> dict[tuple[Any, ...], str]:
+    """The model's effects in words. Keys start with 1 for slopes, and ignore the order in a^b."""
+    design, found = column.context.design, {}
+    # A column's own name may end in brackets, and then it is not a slope.
+    plain = {design.cluster, design.time}
+    if isinstance(column.model, Testable):
+        plain = {e.name for e in column.model._estimation.cells.index.effects if e.width == 1}
+    for position, name in enumerate(design.effects):
+        sloped = None if name in plain else re.fullmatch(r"(.+)\[(.+)\]", name)
+        levels = sloped[1] if sloped else name
+        parts = levels.split("^")
+        words = shown.get(levels, "-by-".join(shown.get(part, part) for part in parts))
+        random = position == 0 and column.context.estimator.startswith("random")
+        kind = "random effects" if random else "fixed effects"
+        found[0, frozenset(parts), kind] = f"{words} {kind}"
+        for slope in sloped[2].split(", ") if sloped else ():
+            kind = f"slopes on {shown.get(slope, slope)}"
+            if slope == design.time:
+                kind = "linear trends"
+            found[1, frozenset(parts), kind] = shown.get(name, f"{words}-specific {kind}")
+    return found
+
+
+def sample_rows(columns: Sequence[Column], decimals: Sequence[int], digits: int | None) -> Rows:
+    designs = [column.context.design for column in columns]
+    means = [column.mean for column in columns]
+    places = [
+        # The mean has the estimate's decimals, unless it is so large that they are noise.
+        own if digits is not None else min(own, numerals.decimals_for([mean]) + 1)
+        for mean, own in zip(means, decimals)
+    ]
+    rows: Rows = [
+        ["Pre-treatment mean, treated", *map(numerals.number, means, places)],
+        ["Observations", *(numerals.count(column.context.nobs) for column in columns)],
+        ["Clusters", *(numerals.count(design.n_clusters) for design in designs)],
+        ["Treated clusters", *(numerals.count(design.n_treated) for design in designs)],
+        ["R-squared", *(numerals.number(column.rsquared, 3) for column in columns)],
+    ]
+    return [row for row in rows if any(row[1:])]
+
+
+def users_rows(rows: Any, width: int, digits: int | None) -> Rows:
+    if not isinstance(rows, Mapping | None):
+        raise DiDError(
+            "rows must be a dict from each row's label to its values, such as "
+            "{'Sample': ['All', 'Women']}."
+        )
+    made = []
+    for label, given in (rows or {}).items():
+        if isinstance(given, (Mapping, set)):
+            raise DiDError(f"The row {label!r} must list its values in the order of the columns.")
+        single = isinstance(given, str) or not isinstance(given, Iterable)
+        values = [given] * width if single else list(given)
+        if len(values) != width:
+            raise DiDError(
+                f"The row {label!r} has {counted(len(values), 'value')}, but the table has "
+                f"{counted(width, 'column')}. Give one for each column, with None for a blank."
+            )
+        made.append([str(label), *(_users_cell(value, digits) for value in values)])
+    return made
+
+
+def _users_cell(value: Any, digits: int | None) -> str:
+    if value is None or value is pd.NA:
+        return ""
+    if isinstance(value, (bool, np.bool_)):
+        return "Yes" if value else "No"
+    if isinstance(value, numbers.Integral):
+        return numerals.Count(value)  # Without commas, because it may be a year.
+    if isinstance(value, numbers.Real):
+        return numerals.number(float(value), numerals.decimals_for([float(value)], digits))
+    return str(value)
+
+
+def adjusted_row(adjusted: Any, columns: Sequence[Column]) -> list[str]:
+    """The row of p-values that are adjusted for testing several outcomes."""
+    frame = adjusted.to_frame() if hasattr(adjusted, "to_frame") else None
+    if frame is None or "adjusted_pvalue" not in frame:
+        raise DiDError("adjusted must be the result of adjust_pvalues for the table's models.")
+    estimates = frame["estimate"] if "estimate" in frame else [None] * len(frame)
+    matches = len(frame) == len(columns) and all(
+        given is None or any(math.isclose(given, own, rel_tol=1e-6) for own in _estimates(column))
+        for given, column in zip(estimates, columns)
+    )
+    if not matches:
+        raise DiDError(
+            "The adjusted p-values do not belong to the table's columns. Pass the same results, "
+            "in the same order, to adjust_pvalues and to summary_table."
+        )
+    return ["Adjusted p-value", *map(numerals.probability, frame["adjusted_pvalue"])]
+
+
+def _estimates(column: Column) -> list[float]:
+    return [column.tests._estimate, *(test.estimate for test in column.tests.results.values())]
