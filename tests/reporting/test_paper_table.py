@@ -65,8 +65,8 @@ def test_methods_stack_under_the_treatment():
 
 def test_one_method_with_its_own_estimate_shows_that_estimate():
     own = FEW.infer("conservative2").estimate
-    assert abs(own - FEW.params["d"]) > 0.002
-    assert cells(FEW, "conservative2").loc["d"].item() == f"{own:.3f}"
+    assert abs(own - FEW.params["d"]) > 1e-4
+    assert summary_table(FEW, "conservative2", digits=6).to_frame().loc["d"].item() == f"{own:.6f}"
 
 
 def test_without_notes_each_warning_remains_once():

@@ -90,7 +90,8 @@ class Column:
     @property
     def mean(self) -> float:
         """The outcome's mean among the treated before treatment; NaN where it is not known."""
-        if isinstance(self.model, Testable):
+        # The cells of a Poisson fit need not hold the outcome on its own scale.
+        if isinstance(self.model, Testable) and "poisson" not in self.context.estimator.lower():
             with contextlib.suppress(DiDError):
                 return pre_treatment_mean(self.model._estimation.cells)
         return math.nan
