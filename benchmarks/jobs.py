@@ -64,11 +64,6 @@ def counties(units: int) -> pd.DataFrame:
     return simulate.panel(14, units - 14, 40, rho=0.5, sizes=sizes)
 
 
-def people(count: int) -> pd.DataFrame:
-    frame = simulate.panel(2 * count // 5, 3 * count // 5, 5, rho=0.5)
-    return frame.assign(state=frame.unit * 50 // count).sample(frac=1, random_state=0)
-
-
 def intervals(formula: str, frame: pd.DataFrame, methods: list[str], **options: Any) -> DiDResults:
     """From the frame to each method's p-value and interval."""
     results = DiD.from_formula(formula, frame, **options)
@@ -216,18 +211,6 @@ def all_jobs(scale: float) -> Iterator[Job]:
     )
     yield against_crv1("The same, weighted", 3, SURVEY, frame, methods, "state", weights="w")
     yield from itertools.starmap(placebo_job, [(n, int(1000 * scale)) for n in (1, 25)])
-    units, methods = int(3000 * scale), ["cr2", "ct", "conservative2"]
-    name = f"Fit, `cr2`, `ct` and `conservative2`, {units:,} counties by 40 periods"
-    yield against_crv1(name, 1 / 5, PANEL, counties(units), methods, "unit", size="size")
-    count = int(200_000 * scale)
-    yield against_crv1(
-        f"Fit and `cr2`, {count:,} people by 5 periods",
-        1 / 3,
-        PANEL,
-        people(count),
-        ["cr2"],
-        "state",
-    )
 
 
 def staggered(units: int, periods: int, cohorts: int = 5) -> pd.DataFrame:

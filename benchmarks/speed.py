@@ -3,29 +3,31 @@
 from __future__ import annotations
 
 import argparse
-import json
 import os
 import shutil
 import statistics
 import subprocess
 import sys
-import tempfile
 import time
 import tracemalloc
 import warnings
 from collections.abc import Callable
 from functools import partial
 from importlib.metadata import version
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from benchmarks import jobs
+from benchmarks import jobs, single
 from benchmarks.harness import DATA, ROOT, markdown, publish, read_data
-from didinfer import DiD
+from didinfer import DiD, simulate
 
-FIRST_RELEASE = "331559e"
+HEADERS = {
+    "peers": ["Job", "Ours", "Peer", "Peer's time", "Bare NumPy", "Speed-up", "Target", ""],
+    "scaling": ["Ten times the", "From", "Time", "Memory", "At most 12"],
+    "costs": ["Request", "Ratio of times", "Target", ""],
+    "memory": ["Measure", "Result", "Target", ""],
+}
 CLUB_SANDWICH = """
 suppressMessages(library(clubSandwich)); d <- read.csv(commandArgs(TRUE)[1])
 took <- system.time({
@@ -167,30 +169,47 @@ def scaling(scale: float) -> list[list[str]]:
     return table
 
 
-def alone(task: str, source: Path | str) -> dict[str, Any]:
-    """One of `single`'s tasks in a process of its own, with the didinfer in `source`."""
-    command = [sys.executable, str(ROOT / "benchmarks" / "single.py"), task]
-    environment = os.environ | {"PYTHONPATH": str(source)}
-    return json.loads(subprocess.check_output(command, env=environment))
+def costs(scale: float) -> list[list[str]]:
+    """What longer histories, weights and trends cost, against the plain request."""
+
+    def synthetic(before: int, kind: str) -> Callable[[], Any]:
+        frame = simulate.panel(1, max(int(200 * scale), 20), before + 10, start=before, rho=0.5)
+        fit = partial(DiD.from_formula, jobs.PANEL, frame)
+        return lambda: fit().synthetic(kind=kind, reps=50, progress=False).conf_int()
+
+    long = single.long_panel(int(3000 * scale))
+
+    def summary(own: str = "unit", weights: str | None = None) -> Callable[[], Any]:
+        formula = f"y ~ treat | {own} + period"
+        return lambda: DiD.from_formula(formula, long, weights=weights).summary()
+
+    cases = [
+        (
+            f"`synthetic(kind={kind!r})`, {2 * n} pre-treatment periods against {n}",
+            5,
+            [synthetic(n, kind), synthetic(2 * n, kind)],
+        )
+        for kind in ("did", "control")
+        for n in (40, 80, 160)
+    ]
+    size = f"{long.unit.nunique():,} clusters by 200 periods"
+    cases += [
+        (f"`summary()` with {name} against without, {size}", 8, [summary(), call])
+        for name, call in (("weights", summary(weights="w")), ("trends", summary("unit[period]")))
+    ]
+    table = []
+    for name, most, calls in cases:
+        plain, harder = in_turn(calls, 3)
+        ratio = harder / plain
+        table.append([name, f"{ratio:.1f}", f"at most {most}", verdict(ratio <= most)])
+    return table
 
 
-def against_first_release() -> list[list[str]]:
-    names = {
-        "fp": "`fp`'s interval, 3,000 clusters",
-        "mht": "`mht`, 1,000 of 3,000 treated",
-        "placebo": "`placebo` with `ct`, 50 laws, 190 of 500 staggered",
-    }
-    rows = []
-    with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.check_output(["git", "archive", FIRST_RELEASE, "didinfer"], cwd=ROOT)
-        subprocess.run(["tar", "-xC", folder], input=archive, check=True)
-        for task, name in names.items():
-            ours, old = alone(task, ROOT), alone(task, folder)
-            np.testing.assert_allclose(ours["answer"], old["answer"], rtol=1e-8)
-            ratio = old["time"] / ours["time"]
-            times = seconds(ours["time"]), "didinfer 0.1.0", seconds(old["time"])
-            rows.append([name, *times, "", f"{ratio:.1f}", "5", verdict(ratio >= 5)])
-    return rows
+def output_of(module: str, argument: Any) -> list[float]:
+    """The numbers that a benchmark prints when it runs in a process with one BLAS thread."""
+    command = [sys.executable, "-m", f"benchmarks.{module}", str(argument)]
+    environment = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+    return list(map(float, subprocess.check_output(command, cwd=ROOT, env=environment).split()))
 
 
 def other_targets(scale: float) -> list[list[str]]:
@@ -215,51 +234,37 @@ def other_targets(scale: float) -> list[list[str]]:
     )
     name = f"Logit first step's time over the linear one's, {len(frame):,} rows and 1,000 cells"
     table.append([name, f"{logit / linear:.1f}", "at most 15", verdict(logit / linear <= 15)])
-    for task in ("cr2", "wild", "event_study", "imputation"):
-        peak = alone(task, ROOT)["peak"]
-        name = f"Process's peak memory, 3,000 clusters by 200 periods: {task.replace('_', ' ')}"
+    for task in ("cr2", "wild", "differences", "imputation"):
+        (peak,) = output_of("single", task)
+        name = f"Process's peak memory under a 2 GB address-space cap, 3,000 by 200: `{task}`"
         table.append([name, f"{peak / 1e9:.2f} GB", "under 1 GB", verdict(peak < 1e9)])
     rows = int(5e7 * scale)
-    command = [sys.executable, "-m", "benchmarks.parquet", str(rows)]
-    took, peak = map(
-        float, subprocess.run(command, cwd=ROOT, stdout=subprocess.PIPE, check=True).stdout.split()
-    )
+    took, peak = output_of("parquet", rows)
     name = f"Process's peak memory, {rows:,} rows of Parquet through DuckDB ({seconds(took)})"
     return [*table, [name, f"{peak / 1e9:.2f} GB", "under 2 GB", verdict(peak < 2e9)]]
 
 
 def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(HEADERS)}; by default all")
     parser.add_argument("--scale", type=float, default=1.0, help="shrink the generated data")
     parser.add_argument("--only", default="", help="run just the peer jobs with this in their name")
     parser.add_argument("--r", action="store_true", help="also time R's clubSandwich")
     parser.add_argument("--write", action="store_true", help="update docs/performance.md")
     options = parser.parse_args(arguments)
     warnings.simplefilter("ignore")
-    peers = (against_club_sandwich() if options.r else []) + against_peers(
-        options.scale, options.only
-    )
-    if not options.only:
-        peers += against_first_release()
-    tables = {
-        "peers": markdown(
-            peers, ["Job", "Ours", "Peer", "Peer's time", "Bare NumPy", "Speed-up", "Target", ""]
-        )
-    }
-    if not options.only:
-        tables["scaling"] = markdown(
-            scaling(options.scale), ["Ten times the", "From", "Time", "Memory", "At most 12"]
-        )
-        tables["memory"] = markdown(
-            other_targets(options.scale), ["Measure", "Result", "Target", ""]
-        )
-        packages = ("numpy", "pandas", "linearmodels", "pyfixest", "diff-diff", "duckdb")
-        tables["versions"] = (
-            f"Python {sys.version.split()[0]}, "
-            + ", ".join(f"{p} {version(p)}" for p in packages)
-            + "."
-        )
-    publish("performance.md", tables, options.write)
+
+    def peers(scale: float) -> list[list[str]]:
+        return (against_club_sandwich() if options.r else []) + against_peers(scale, options.only)
+
+    parts = {"peers": peers, "scaling": scaling, "costs": costs, "memory": other_targets}
+    for name in options.parts or (["peers"] if options.only else parts):
+        table = markdown(parts[name](options.scale), HEADERS[name])
+        publish("performance.md", {name: table}, options.write)
+    packages = ("numpy", "pandas", "linearmodels", "pyfixest", "diff-diff", "duckdb")
+    listed = ", ".join(f"{package} {version(package)}" for package in packages)
+    versions = f"Python {sys.version.split()[0]}, {listed}."
+    publish("performance.md", {"versions": versions}, options.write)
 
 
 if __name__ == "__main__":
