@@ -122,7 +122,7 @@ def ratio(top: Floats, bottom: Floats, default: float = 0.0) -> Floats:
 
 
 def median(values: Floats) -> float:
-    """Of a short vector, where NumPy's own spends most of its time on checks."""
+    """The median of a short vector, without the checks that take most of NumPy's time."""
     ordered, n = np.sort(values), len(values)
     return float(ordered[n // 2] + ordered[(n - 1) // 2]) / 2
 

@@ -1,4 +1,4 @@
-"""What is too large to compute. Each limit is checked before the allocation it guards."""
+"""The largest problems that are attempted. Each limit is checked before memory is allocated."""
 
 from __future__ import annotations
 
@@ -31,7 +31,7 @@ ENTRIES = 200_000_000
 BATCH_ENTRIES = 1 << 19
 """Numbers in a batch of draws or clusters: small enough to stay in the processor's cache."""
 
-ABSORB = "Absorb any term with many categories: put its column after '|'."
+ABSORB = "If a term has many categories, absorb it by putting its column after '|'."
 
 
 def check_limit(what: str, needed: float, limit: int, way_round: str) -> None:
@@ -47,7 +47,6 @@ def within_memory() -> Iterator[None]:
         yield
     except MemoryError as error:
         raise TooLarge(
-            f"The machine ran out of memory ({str(error) or 'size unknown'}). Absorb any term with "
-            "many categories, lower reps, use coarser periods or method='cluster', or pass a lazy "
-            "frame."
+            f"The machine ran out of memory ({str(error) or 'size unknown'}). {ABSORB} You can "
+            "also lower reps, use coarser periods or method='cluster', or pass a lazy frame."
         ) from None

@@ -16,7 +16,7 @@ _CHUNK = 1 << 15
 
 
 class NotConverged(DiDError):
-    """Carries the position of the slope and of the cell that were still moving most."""
+    """Holds the positions of the slope and of the cell intercept whose last steps were largest."""
 
     def __init__(self, slope: int, cell: int) -> None:
         super().__init__(slope, cell)
@@ -37,8 +37,9 @@ def fit_binary(
 ) -> tuple[Floats, Floats]:
     """Maximum likelihood by Newton's method: the slopes, and the cell intercepts.
 
-    `columns` has a row for each regressor, centred and scaled. The intercepts' block of the
-    Hessian is diagonal, so each step eliminates it and solves only for the slopes.
+    The model is ``P(outcome = 1) = F(intercept[cell] + slopes @ columns)``. `columns` is regressors
+    by rows, centred and scaled. The intercepts' block of the Hessian is diagonal, so each step
+    eliminates it and solves only for the slopes.
     """
     mass = np.ones(len(cell)) if weight is None else weight
     k, sign = len(columns), 2 * outcome - 1

@@ -61,15 +61,15 @@ class Coarsening:
         return collapse
 
     def _check_identified(self) -> None:
-        """What the finer effects leave open about the intercepts, the coarse ones must absorb."""
+        """The coarse effects must absorb whatever the finer ones leave unidentified."""
         coarse = self.coarse.effects
         spread = [effect.take(self.slots.codes) for effect in coarse]
         gained = effects_rank([*self.finer, self.slots]) - effects_rank([*self.finer, *spread])
         if not coarse or gained != len(self.first) - effects_rank(coarse):
             raise DiDError(
-                "The level of each cluster and period cannot be told apart from the effects "
-                f"{listing(effect.name for effect in self.finer)}. Remove them, or use a method "
-                "that works on the rows, such as 'cr2'."
+                "The mean of each cluster and period cannot be separated from the fixed effects "
+                f"{listing(effect.name for effect in self.finer)}. Remove those fixed effects, or "
+                "use a method that works on the rows, such as 'cr2'."
             )
 
     @property

@@ -1,4 +1,4 @@
-"""A solved regression on cells: the algebra that the sandwiches share."""
+"""A solved regression on cells, in the form that covariance estimators and bootstraps use."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from didinfer.cells.sample import Sample
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Kernel:
-    """Internal. It works on orthonormal regressors, so the scales of columns never reach it.
+    """A regression on ``k`` regressors, made orthonormal so that their units do not matter.
 
     Attributes
     ----------
@@ -25,9 +25,10 @@ class Kernel:
     collinear, confounded
         The regressors that were dropped, and those of them that the treatment helps to explain.
     basis
-        Takes the cells' columns to the orthonormal regressors and the residual.
+        The ``k + 1`` by ``k + 1`` matrix that turns the regressors and the outcome into the
+        orthonormal regressors and the residual.
     white
-        Those regressors and the residual by cell, whitened and net of the effects.
+        Those new columns as cells by ``k + 1``, whitened and net of the fixed effects.
     ssr, exact
         The sum of squared residuals, and whether it is only rounding error.
     """
@@ -75,7 +76,7 @@ class Kernel:
 
     @property
     def to_coefficients(self) -> Floats:
-        """Takes coefficients on the orthonormal regressors to the user's."""
+        """The ``k`` by ``k`` matrix that turns orthonormal coefficients into the user's."""
         return self.basis[:-1, :-1]
 
     @cached_property
@@ -90,6 +91,7 @@ class Kernel:
 
     @cached_property
     def influence(self) -> Floats:
+        """``(X' W X)^-1 X_i' W_i e_i`` for each cluster ``i``, as clusters by regressors."""
         scores = self.cells.index.cluster_sum(self.white[:, :-1] * self.white[:, -1:])
         if self.within is not None:
             scores += self.within[:, :-1, -1]
@@ -97,6 +99,7 @@ class Kernel:
 
     @cached_property
     def leverage(self) -> Floats:
+        """Each cluster's share of the treatment's variation, net of all other terms."""
         row = self.to_coefficients[0]
         variation = self.cells.index.cluster_sum((self.white[:, :-1] @ row) ** 2)
         if self.within is not None:

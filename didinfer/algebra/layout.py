@@ -1,4 +1,8 @@
-"""The effects cluster by cluster: what leverage and bootstraps work on."""
+"""The fixed effects arranged cluster by cluster, for leverage adjustments and bootstraps.
+
+A cluster's *own* effects are those nested in it. The *shared* effects, such as periods, cross
+clusters. ``S`` is a cluster's whitened dummies of the shared effects, net of its own effects.
+"""
 
 from __future__ import annotations
 
@@ -15,9 +19,9 @@ from didinfer.cells.effects import Effect
 from didinfer.cells.index import CellIndex
 
 _KEPT_ENTRIES = 10_000_000
-_WAY_ROUND = (
-    "Use coarser effects or periods, or clusters that contain the large effect. "
-    "method='cluster' has no such limit."
+_ADVICE = (
+    "Use coarser fixed effects or periods, or clusters that contain the levels of the largest "
+    "fixed effect. method='cluster' has no such limit."
 )
 
 
@@ -28,11 +32,11 @@ class Batch:
     Attributes
     ----------
     cells, real
-        Each cluster's cells, and which of them are not padding.
+        The positions of the cells, and which are not padding. Both are clusters by cells.
     own
         An orthonormal basis of the nested effects that the metric has not already removed.
     shared
-        The levels of other effects that the cluster touches, net of its own effects: PT's S.
+        ``S``, as clusters by cells by the shared levels that occur in the cluster.
     columns
         The place of each shared column in the whole design; -1 for padding and redundant ones.
         One row serves all the clusters where they agree.
@@ -46,7 +50,7 @@ class Batch:
     columns: Ints
 
     def pad(self, values: Floats) -> Floats:
-        """Gather columns of cell values."""
+        """Rearrange cells by variables as clusters by cells by variables."""
         return values[self.cells] * self.real[..., None]
 
 
@@ -89,7 +93,10 @@ class LocalDesign:
         self.width = sum(widths)
         entries = max(len(index), index.n_clusters * self.width) * self.width
         limits.check_limit(
-            "Cells times the effect levels in a cluster", entries, limits.ENTRIES, _WAY_ROUND
+            "The number of cells times the fixed-effect levels in a cluster",
+            entries,
+            limits.ENTRIES,
+            _ADVICE,
         )
         self.columns = np.full((index.n_clusters, self.width), -1)
         self._entries: list[tuple[Ints, Floats]] = []
@@ -111,7 +118,7 @@ class LocalDesign:
 
 
 def orthonormal(stack: Floats) -> Floats:
-    """A basis of each matrix's columns, which have lengths up to about one; zeros fill it out."""
+    """An orthonormal basis for each matrix, padded with zeros. Columns must be of order one."""
     if not stack.shape[2]:
         return stack
     left, singular, _ = np.linalg.svd(stack, full_matrices=False)
@@ -131,7 +138,7 @@ def take_blocks(total: Floats, columns: Ints) -> Floats:
 
 
 def _similar_clusters(lengths: Ints, entries: Callable[[int], int]) -> Iterator[Ints]:
-    """`entries` is how many numbers a cluster of some length takes."""
+    """Batches of clusters of similar length. `entries` gives the memory for one of some length."""
     order = np.argsort(-lengths, kind="stable")
     falling, start = -lengths[order], 0
     while start < len(order):
@@ -158,10 +165,10 @@ class SharedLevels(ABC):
 
     def __init__(self, levels: int) -> None:
         limits.check_limit(
-            "The number of effect levels that cross clusters",
+            "The number of fixed-effect levels that cross clusters",
             levels,
             limits.SHARED_LEVELS,
-            _WAY_ROUND,
+            _ADVICE,
         )
         self._renumbered = np.full(levels + 1, -1)
 
@@ -173,7 +180,7 @@ class SharedLevels(ABC):
 
     @abstractmethod
     def crossed(self, white: Floats) -> Iterator[Crossed]:
-        """The columns must be net of the clusters' own effects."""
+        """The cross-products of `white`, which is cells by variables and net of own effects."""
 
 
 class TableLayout(SharedLevels):

@@ -21,10 +21,18 @@ _ROUNDING = 4 * np.finfo(float).eps
 
 @dataclass(frozen=True)
 class Solution:
-    """The `kept` regressors, the `triangle` of their QR with the outcome, and each column's
-    `floor`: the length below which it is rounding error.
+    """The result of `solve`.
 
-    `confounded` are the dropped regressors that the treatment helps to explain.
+    Attributes
+    ----------
+    kept
+        The positions of the regressors that can be estimated.
+    triangle
+        ``R`` of the QR decomposition of those regressors and the outcome.
+    floor
+        For each column, the length below which it is only rounding error.
+    confounded
+        The dropped regressors that the treatment helps to explain.
     """
 
     kept: list[int]
@@ -38,7 +46,7 @@ class Solution:
 
 
 def _root(white: Floats, inside: Floats) -> Floats:
-    """The triangle of a QR. Far from collinearity, cross-products give it sooner and as well."""
+    """``R`` of the QR decomposition. Without near collinearity, Cholesky gives it more quickly."""
     gram = white.T @ white + inside.T @ inside
     length = np.sqrt(gram.diagonal())
     if length.all() and np.linalg.eigvalsh(gram / np.outer(length, length))[0] > 1e-3:
@@ -84,19 +92,18 @@ def solve(cells: Cells, white: Floats) -> Solution:
 def least_squares(
     cells: Cells, metric: Metric, sample: Sample | None, again: bool = False
 ) -> Kernel:
-    """Fit the cells under the metric. See `Metric.absorb` for `again`."""
+    """Fit the cells. The residuals come from linearmodels, unless a loop is fitting `again`."""
     white = metric.absorb(cells.means, again, final=not again)
     solution = solve(cells, white)
     kept, k = solution.kept, len(solution.kept)
     if 0 not in kept:
-        reason = (
-            "There are no controls: it changes in every cluster. " if cells.treated.all() else ""
-        )
+        changes = cells.treated.all() and "It changes in every cluster, so there are no controls. "
         raise AbsorbedTreatment(
-            f"The treatment {cells.names[0]!r} is absorbed by the effects "
-            f"({listing(effect.name for effect in metric.effects)}). {reason}The treatment is the "
-            "first regressor unless treatment= names another; it must change in some clusters "
-            "and not in others, as treated:post does."
+            f"The treatment {cells.names[0]!r} is absorbed by the fixed effects "
+            f"({listing(effect.name for effect in metric.effects)}), so its effect cannot be "
+            f"estimated. {changes or ''}The treatment must change in some clusters and not in "
+            "others, as treated:post does. It is the first regressor, unless treatment= names "
+            "another."
         )
     names = cells.names
     if k < len(names) - 1:

@@ -1,4 +1,8 @@
-"""How an estimator weighs cells. Whitening turns each estimator into least squares."""
+"""How an estimator weighs cells.
+
+To *whiten* a column is to multiply it by a root of the weight matrix, which turns weighted least
+squares, GLS and random effects into ordinary least squares.
+"""
 
 from __future__ import annotations
 
@@ -30,7 +34,7 @@ class Metric:
     effects
         The fixed effects.
     swept
-        The largest nested effect. Whitening removes it in closed form, so it is never dense.
+        The largest effect nested in the clusters. `whiten` removes it in closed form.
     parameters
         What was estimated to build the metric.
     caveat
@@ -74,7 +78,7 @@ class Metric:
         return reduce(np.add, parts)
 
     def whiten(self, columns: Floats, cells: Ints | slice = ALL) -> Floats:
-        """`columns` has a row for each of `cells`, which must make up whole clusters."""
+        """Whiten `columns`, which has a row for each of `cells`. Those must be whole clusters."""
         white = self.root_weight[cells] * columns
         if self.swept is not None:
             white -= self._swept_part(white, cells)
@@ -88,7 +92,7 @@ class Metric:
         return white / self.root_weight[cells]
 
     def covariance(self, batch: Batch) -> Floats:
-        """The covariance of the cell means under which this estimator is efficient."""
+        """The covariance that makes this estimator efficient, as clusters by cells by cells."""
         variance = np.where(batch.real, 1 / self.index.weight[batch.cells], 1)
         return variance[:, :, None] * np.eye(variance.shape[1])
 

@@ -1,4 +1,4 @@
-"""Remove effects as the untreated data alone estimate them."""
+"""Estimate the fixed effects from untreated data alone, and remove them from all the data."""
 
 from __future__ import annotations
 
@@ -32,8 +32,9 @@ def net_of_control_effects(index: CellIndex, column: Floats, excluded: Bools) ->
         unseen = np.any([~np.isin(e.codes, e.codes[inside]) for e in shared], axis=0)
         clusters = index.clusters[np.unique(index.cluster[unseen if unseen.any() else outside])]
         raise DiDError(
-            f"The controls do not identify the effects ({listing(e.name for e in shared)}) in "
-            f"every period of {listing(clusters)}. Drop the periods without controls, or use 'ct'."
+            "The control clusters do not identify the fixed effects "
+            f"({listing(e.name for e in shared)}) in every period of {listing(clusters)}. Drop the "
+            "periods that have no controls, or use 'ct'."
         )
     parts = fitted_effects(index.effects, index.weight, column, inside)
     net = column - sum(
@@ -56,10 +57,10 @@ class Predictor:
     def __init__(self, index: CellIndex, effects: Sequence[Effect], used: Bools) -> None:
         shared = [effect for effect in effects if not index.is_nested(effect)]
         limits.check_limit(
-            "The number of effect levels that cross clusters",
+            "The number of fixed-effect levels that cross clusters",
             sum(effect.n_columns for effect in shared),
             limits.SHARED_LEVELS,
-            "Use coarser effects, or clusters that contain the large one.",
+            "Use coarser fixed effects, or clusters that contain the levels of the largest one.",
         )
         own = sorted((e for e in effects if e not in shared), key=lambda e: -e.n_columns)
         self.design, self.weight = effect_matrix([*own, *shared], index.weight), index.weight * used
@@ -103,7 +104,7 @@ class Predictor:
 
     @cached_property
     def identified(self) -> Bools:
-        """The cells whose prediction is fixed: there, effects with any values are recovered."""
+        """The cells that can be predicted: those where arbitrary effects are recovered exactly."""
         size = self.design.shape[1]
         # Any irregular values serve. They are scaled so that each level's column is of order one.
         values = np.cos(np.arange(size) ** 2 % 9973 + np.array([[0.3], [1.1]])).T

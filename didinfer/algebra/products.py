@@ -1,4 +1,8 @@
-"""A regression as each cluster's cross-products."""
+"""A regression reduced to each cluster's cross-products.
+
+``U`` is the design: the ``k`` orthonormal regressors, then the effects that cross clusters, all net
+of the clusters' own effects. ``W`` is the weight matrix, and ``U_i`` is cluster ``i``'s part.
+"""
 
 from __future__ import annotations
 
@@ -15,7 +19,7 @@ from didinfer.arrays import Floats, Ints, transposed
 
 
 def design_columns(kernel: Kernel, shared: Ints, rank: int) -> Ints:
-    """Where the regressors and these `shared` levels lie in the design; the last place is idle."""
+    """The columns of ``U`` for the regressors and the `shared` levels. The last is padding."""
     k = len(kernel.names)
     columns = np.empty((len(shared), k + shared.shape[1]), dtype=np.intp)
     columns[:, :k], columns[:, k:] = np.arange(k), k + shared % (rank + 1)
@@ -23,7 +27,7 @@ def design_columns(kernel: Kernel, shared: Ints, rank: int) -> Ints:
 
 
 def design_inverse(kernel: Kernel, levels: SharedLevels) -> Floats:
-    """PT's ``M``. The regressors are orthonormal, and orthogonal to the effects."""
+    """``M = (U' W U)^-1``. The regressors are orthonormal, and orthogonal to the effects."""
     k = len(kernel.names)
     inverse = np.eye(k + len(levels.inverse))
     inverse[k:, k:] = levels.inverse
@@ -32,7 +36,7 @@ def design_inverse(kernel: Kernel, levels: SharedLevels) -> Floats:
 
 @dataclass(frozen=True)
 class Products:
-    """For some clusters: `cross` is ``[regressors, residual]' W U``; ``U`` is the local design."""
+    """A batch. `cross` is ``[regressors, residual]' W U_i``: clusters by ``k + 1`` by columns."""
 
     clusters: Ints
     columns: Ints
@@ -85,7 +89,7 @@ def spread_out(parts: list[tuple[Ints, Ints, Floats]], n_clusters: int, width: i
     """Place local blocks, given as (clusters, columns, blocks), in the whole design."""
     depth = parts[0][2].shape[2]
     limits.check_limit(
-        "Clusters times effect levels",
+        "The number of clusters times the number of fixed-effect levels",
         n_clusters * width * depth,
         limits.ENTRIES,
         "Use method='cluster'.",
@@ -97,7 +101,9 @@ def spread_out(parts: list[tuple[Ints, Ints, Floats]], n_clusters: int, width: i
 
 
 class CrossProducts:
-    """What a bootstrap needs. ``U`` is the design: orthonormal regressors, then shared effects.
+    """What a bootstrap needs to refit without the rows.
+
+    ``U`` is the design: the orthonormal regressors, then the effects that cross clusters.
 
     Attributes
     ----------
@@ -110,6 +116,7 @@ class CrossProducts:
     factor : float
         The small-sample factor of ``cluster``.
     ssr : float
+        The sum of squared residuals.
     """
 
     def __init__(self, kernel: Kernel) -> None:
@@ -147,11 +154,17 @@ class CrossProducts:
         k, rank = len(kernel.names), kernel.metric.shared.rank
         way_round = "Use method='wild'."
         limits.check_limit(
-            "Regressors plus shared levels", k + rank, limits.BOOTSTRAP_COLUMNS, way_round
+            "The number of regressors and of fixed-effect levels that cross clusters",
+            k + rank,
+            limits.BOOTSTRAP_COLUMNS,
+            way_round,
         )
         side = k + rank + 2
         limits.check_limit(
-            "Clusters times columns squared", kernel.n_clusters * side**2, limits.ENTRIES, way_round
+            "The size of all the clusters' cross-products",
+            kernel.n_clusters * side**2,
+            limits.ENTRIES,
+            way_round,
         )
         grams = np.zeros((kernel.n_clusters, side, side))
         for products in cluster_products(kernel):

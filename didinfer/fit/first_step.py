@@ -78,7 +78,7 @@ def _binary_step(
     if collapse.finer:
         raise DiDError(
             f"A {model} first step cannot absorb {listing(e.name for e in collapse.finer)}, which "
-            "varies inside cluster-period cells. Write it as C(...) left of '|', or use "
+            "varies inside cluster-period cells. Write it as C(...) to the left of '|', or use "
             "first_step='linear'."
         )
     coarse_of = np.full(len(sample.cell_cluster), -1)
@@ -112,7 +112,7 @@ def _binary_step(
             f"The {model} first step does not converge: the coefficient of "
             f"{cells.names[columns[error.slope]]!r} and the intercept of the cell "
             f"{_cell_names(collapse, np.array([error.cell]))} keep growing. A covariate probably "
-            "predicts the outcome perfectly; drop it, or use first_step='linear'."
+            "predicts the outcome perfectly. Drop it, or use first_step='linear'."
         ) from None
     return slopes / scale, intercepts
 

@@ -1,4 +1,4 @@
-"""Kernels that say how close clusters are."""
+"""Kernels that measure how close clusters are, for methods that allow spatial correlation."""
 
 from __future__ import annotations
 
@@ -46,8 +46,9 @@ class Spatial(InferenceMethod):
         names = as_list(self.coordinates)
         if not names or self.cutoff is None:
             raise DiDError(
-                f"{self.name!r} needs coordinates= (names of columns) and cutoff=. Without them, "
-                "'conservative1' allows for correlation among the treated clusters."
+                f"{self.name!r} needs coordinates=, the names of the columns that locate each "
+                "cluster, and a distance as cutoff=. If you have no locations, use "
+                "'conservative1', which allows for correlation among the treated clusters."
             )
         frame = fit.cluster_data(names)
         points = np.column_stack([require_numbers(frame[name], "coordinate") for name in frame])
@@ -70,7 +71,7 @@ class Spatial(InferenceMethod):
             radius = 2 * np.sin(min(self.cutoff / _EARTH_KM, np.pi) / 2)
         tree = KDTree(points)
         limits.check_limit(
-            "The number of neighbouring pairs",
+            "The number of pairs of clusters within the cutoff",
             tree.count_neighbors(tree, radius),
             limits.ENTRIES // 4,
             "Lower the cutoff.",
@@ -79,5 +80,5 @@ class Spatial(InferenceMethod):
         apart = 2 * _EARTH_KM * np.arcsin(np.minimum(pairs["v"] / 2, 1)) if sphere else pairs["v"]
         values = 1 - apart / self.cutoff * (self.kernel == "bartlett")
         unit = "km on the globe" if sphere else "in the coordinates' own units"
-        note = f"{self.kernel.capitalize()} kernel with a cutoff of {self.cutoff:g} {unit}."
+        note = f"The kernel is {self.kernel.capitalize()}, with a cutoff of {self.cutoff:g} {unit}."
         return sparse.csr_array((values, (pairs["i"], pairs["j"])), (len(points),) * 2), note

@@ -1,4 +1,4 @@
-"""Feasible GLS on the cluster-period panel."""
+"""Feasible GLS on the cluster-period panel, for errors that are correlated over time."""
 
 from __future__ import annotations
 
@@ -32,7 +32,15 @@ class GLS:
         For ``"ar1"``. ``"naive"`` regresses the residual on its lag, which the cluster effects
         bias downwards. ``"corrected"`` finds the value under which that estimate is expected.
     by_size : bool
-        Scale each cluster's covariance by a fitted ``A + B / M``.
+        Scale each cluster's covariance by a fitted ``A + B / M``, where ``M`` is its size.
+
+    Examples
+    --------
+    >>> from didinfer import GLS, DiD, simulate
+    >>> data = simulate.panel(5, 25, 10, rho=0.5)
+    >>> results = DiD.from_formula("y ~ treat | unit + period", data, gls=GLS(rho=0.5))
+    >>> results.nobs
+    300
     """
 
     structure: str = "ar1"
@@ -129,7 +137,7 @@ def autocorrelation(resid: Floats, observed: Bools, lag: int = 1) -> float:
 
 
 def _corrected_rho(naive: float, index: CellIndex, observed: Bools) -> float:
-    """Invert the naive estimate's limit under AR(1) errors, as Hansen (2007) does."""
+    """The ``rho`` at which the naive estimate tends to the observed one (Hansen 2007)."""
     n_periods, own = observed.shape[1], LocalDesign(index, index.nested).rows(np.arange(len(index)))
     panel = index.panel_sum(own * np.sqrt(index.weight)[:, None])
     top, bottom, lags = np.zeros(n_periods), np.zeros(n_periods), _lags(n_periods).ravel()
@@ -149,8 +157,8 @@ def _corrected_rho(naive: float, index: CellIndex, observed: Bools) -> float:
     low, high = gap(-_LARGEST_RHO), gap(_LARGEST_RHO)
     if high - low < 1e-6:
         raise DiDError(
-            "Too few periods to tell an autocorrelation from the clusters' own effects. "
-            "Fix it with GLS(rho=...), or fit without gls=."
+            "There are too few periods to separate an autocorrelation from the clusters' fixed "
+            "effects. Set it with GLS(rho=...), or fit without gls=."
         )
     if low >= 0 or high <= 0:
         return -_LARGEST_RHO if low >= 0 else _LARGEST_RHO
@@ -183,11 +191,11 @@ def _unrestricted(pilot: Fit, resid: Floats, observed: Bools) -> Floats:
     own = int(pilot.kernel.metric.own_ranks.max())
     if n_clusters <= n_periods + len(pilot.names) or null.sum() > own:
         raise DiDError(
-            f"Too few clusters for an unrestricted covariance: {n_clusters} clusters and "
-            f"{n_periods} periods. It needs more than {n_periods + len(pilot.names)} clusters, "
-            "with independent residuals. Use gls='ar1'."
+            f"Too few clusters remain to estimate an unrestricted covariance of {n_periods} "
+            f"periods. It needs more than {n_periods + len(pilot.names)} clusters whose residuals "
+            f"are not collinear, and the data have {n_clusters} clusters. Use gls='ar1'."
         )
-    # The clusters' own effects hide some directions. Their variance does not affect the estimate.
+    # The clusters' own effects absorb some directions. Their variance does not affect the estimate.
     values = np.where(null, 1, values / values[~null].mean())
     return (vectors * values) @ vectors.T
 
@@ -197,7 +205,7 @@ def serial_metric(options: GLS, pilot: Fit) -> SerialMetric:
     pilot.require_noise()
     index, observed = pilot.kernel.cells.index, pilot.panel.observed
     limits.check_limit(
-        "Clusters times periods squared",
+        "The number of clusters times the squared number of periods",
         observed.size * observed.shape[1],
         limits.ENTRIES,
         "Aggregate to coarser periods, or fit without gls=.",
@@ -222,7 +230,9 @@ def serial_metric(options: GLS, pilot: Fit) -> SerialMetric:
     if options.structure == "ar1":
         metric.notes += pilot.panel.spacing_notes
     if isinstance(options.rho, str) and abs(parameters.get("rho", 0)) == _LARGEST_RHO:
-        metric.notes.append("The autocorrelation is at its bound: the errors look non-stationary.")
+        metric.notes.append(
+            "The estimated autocorrelation is at its limit, so the errors may not be stationary."
+        )
     if options.structure == "unrestricted" and len(observed) < 20 * observed.shape[1]:
         metric.caveat = (
             f"An unrestricted covariance of {observed.shape[1]} periods overfits {len(observed)} "

@@ -1,4 +1,4 @@
-"""The artificial regression behind the Hausman test: Pustejovsky and Tipton's (18)."""
+"""The auxiliary regression of the Hausman test: equation 18 of Pustejovsky and Tipton (2018)."""
 
 from __future__ import annotations
 
@@ -36,6 +36,6 @@ def with_deviations(estimation: Estimation) -> tuple[Fit, Floats]:
     if not tested.any():
         raise DiDError(
             "The Hausman test is undefined: no regressor varies both within and between "
-            f"levels of {group.name}."
+            f"levels of {group.name}, so fixed and random effects have nothing to disagree on."
         )
     return refit, np.eye(len(tested))[tested]

@@ -18,7 +18,11 @@ from didinfer.fit.regression import Regression
 
 
 class RandomMetric(Metric):
-    """`ratio` is the variance of the random effect over that of a row's error."""
+    """GLS for the covariance ``W^-1 + ratio Z Z'``, where ``Z`` is the first effect's dummies.
+
+    `ratio` is the variance of the random effect over that of a row's error. Whitening removes the
+    share ``1 - 1 / sqrt(1 + ratio * total weight)`` of each group's mean.
+    """
 
     kind = "random"
 

@@ -15,6 +15,7 @@ from didinfer.inference.draws import Draws
 from didinfer.inference.method import Resampled
 from didinfer.inference.picks import IndependentPicks, how_drawn, integer_seed
 from didinfer.inference.reference import Reference
+from didinfer.messages import detail
 from didinfer.methods import failures
 
 _PIVOT = 1e-10
@@ -43,7 +44,12 @@ def _eliminate(totals: Floats) -> tuple[Floats, Floats]:
 
 @dataclass(frozen=True, kw_only=True)
 class BlockBootstrap(Resampled):
-    """Resample whole clusters. `se` is "ols", as in the paper, or "cluster".
+    """The bootstrap of the t statistic that resamples whole clusters.
+
+    Parameters
+    ----------
+    se : {"ols", "cluster"}
+        The standard error in the t statistic. The paper uses ``"ols"``.
 
     Notes
     -----
@@ -52,6 +58,7 @@ class BlockBootstrap(Resampled):
     """
 
     name = "block_bootstrap"
+    title = "Block bootstrap"
     assumption = "Many treated and control clusters"
     any_term = True
 
@@ -82,13 +89,14 @@ class BlockBootstrap(Resampled):
         usable = ~np.isnan(ratios)
         if np.isnan(actual) or not usable.any():
             raise DiDError("The effect has no standard error in the resamples. Use 'ct' or 'fp'.")
-        notes, failed = [how_drawn(len(ratios), enumerated)], int((~usable).sum())
+        notes: list[str] = [detail(how_drawn(len(ratios), enumerated))]
+        failed = int((~usable).sum())
         if failed:
             notes.append(
                 f"The effect is not identified in {failed:,} resamples, which are left out."
             )
         if not fit.least_squares:
-            notes.append("The fitted covariance is held fixed across resamples.")
+            notes.append(detail("The fitted covariance is held fixed across resamples."))
         error = actual * np.sqrt(products.ssr) * np.linalg.norm(products.to_coefficients[fit.term])
         return Draws(
             fit.estimate,

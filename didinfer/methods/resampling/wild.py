@@ -16,6 +16,7 @@ from didinfer.inference.joint import JointTest, quadratic_form
 from didinfer.inference.method import Resampled
 from didinfer.inference.picks import IndependentPicks, batch_sizes, how_drawn, integer_seed
 from didinfer.inference.reference import Reference, StudentT
+from didinfer.messages import detail
 from didinfer.methods import failures
 
 _GOLDEN = (1 + 5**0.5) / 2
@@ -51,7 +52,14 @@ class _Scores:
 
 @dataclass(frozen=True, kw_only=True)
 class Wild(Resampled):
-    """`weights` is "rademacher", "webb" or "mammen"; `impose_null` restricts the residuals.
+    """The wild cluster bootstrap of the t statistic (Cameron, Gelbach and Miller 2008).
+
+    Parameters
+    ----------
+    weights : {"rademacher", "webb", "mammen"}
+        The distribution of the number that multiplies a cluster's residuals.
+    impose_null : bool
+        Whether the residuals come from the fit that imposes the null hypothesis.
 
     Notes
     -----
@@ -61,6 +69,7 @@ class Wild(Resampled):
     """
 
     name = "wild"
+    title = "Wild cluster bootstrap"
     assumption = "Several treated and control clusters"
     any_term = True
 
@@ -94,7 +103,8 @@ class Wild(Resampled):
     def _notes(self, count: int, enumerated: bool) -> list[str]:
         imposed = "imposed" if self.impose_null else "not imposed"
         how = how_drawn(count + (enumerated and self.impose_null), enumerated)
-        return [f"{self.weights.capitalize()} weights, null {imposed}. {how}"]
+        weights = self.weights.capitalize()
+        return [detail(f"The bootstrap uses {weights} weights, and the null is {imposed}. {how}")]
 
     def reference(self, fit: Fit) -> Reference:
         row = fit.cross_products.to_coefficients[fit.term]

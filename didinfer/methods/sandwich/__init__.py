@@ -1,1 +1,1 @@
-"""Covariance estimators. They alone, with the bootstraps, use the regression's kernel."""
+"""Methods that estimate a covariance of the coefficients, and test with a t distribution."""

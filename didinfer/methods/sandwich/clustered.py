@@ -31,20 +31,29 @@ def counts_rows(fit: Fit) -> str | None:
     if fit.has_rows:
         return None
     return (
-        "This method counts rows, and here each cluster gives one change, so it does not mean what "
-        "it does on a regression. Use 'cluster' or 'cr2'."
+        "This method counts rows, but this estimate has only one change for each cluster, so its "
+        "usual formula does not apply. Use 'cluster' or 'cr2'."
     )
 
 
 def residual_df(kernel: Kernel) -> int:
     if kernel.df_resid < 1:
-        raise DiDError("No degrees of freedom are left: the model has as many terms as rows.")
+        raise DiDError(
+            "No degrees of freedom are left to estimate a variance, because the model has as many "
+            "terms as rows. Remove some covariates or fixed effects."
+        )
     return kernel.df_resid
 
 
 @dataclass(frozen=True, kw_only=True)
 class Clustered(InferenceMethod):
-    """Base of the cluster-robust covariances. `cluster` overrides the model's, or lists two."""
+    """Base of the cluster-robust covariances.
+
+    Parameters
+    ----------
+    cluster : str or sequence of str, optional
+        A column to cluster by in place of the model's clusters, or two for two-way clustering.
+    """
 
     assumption = "Many treated and control clusters"
     treated_needed: ClassVar[int] = failures.PLAIN_SANDWICH
@@ -65,7 +74,7 @@ class Clustered(InferenceMethod):
         if len(ways) > (2 if self.two_way else 1):
             raise DiDError(
                 f"{self.name!r} is not defined for clustering in {len(ways)} ways. 'cluster', "
-                "'cr0', 'cr1' and 'cr1s' take two."
+                "'cr0', 'cr1' and 'cr1s' allow two ways."
             )
         return ways
 
@@ -79,7 +88,10 @@ class Clustered(InferenceMethod):
         if kernels == [fit.kernel]:
             return found
         counted = (f"{k.cells.index.clusters.name} ({k.n_clusters:,} clusters)" for k in kernels)
-        return replace(found, notes=[f"Clustered by {' and '.join(counted)}.", *found.notes])
+        return replace(
+            found,
+            notes=[f"The standard errors are clustered by {' and '.join(counted)}.", *found.notes],
+        )
 
     def scores(self, fit: Fit) -> pd.Series:
         """Each independent group's part of the error of the tested coefficient, by its label."""
@@ -98,7 +110,7 @@ class Clustered(InferenceMethod):
         return pd.Series(kernel.influence[:, fit.term], kernel.cells.index.clusters)
 
     def _in_two_ways(self, kernels: list[Kernel], both: Kernel) -> Covariance:
-        """The two covariances less their overlap. As in fixest, the fewer clusters count."""
+        """``V_1 + V_2 - V_12``. As in fixest, the smaller number of clusters sets the factor."""
         first, second, overlap = (k.influence.T @ k.influence for k in (*kernels, both))
         fewer = min(kernels, key=lambda kernel: kernel.n_clusters)
         terms = fewer.terms_outside({e.name for k in kernels for e in k.cells.index.nested})
@@ -135,11 +147,14 @@ class Clustered(InferenceMethod):
         if not counts:
             return (
                 f"Clustering by {' and '.join(self._ways(fit))} ignores correlation within the "
-                "model's clusters, so the test may reject too often."
+                "model's clusters, so the test may reject too often. Leave out cluster=."
             )
         way = min(counts, key=counts.__getitem__)
         if counts[way] < self.treated_needed:
-            return f"Few treated clusters ({counts[way]} of {way}): {UNDERSTATES}"
+            return (
+                f"Few treated clusters remain when clustering by {way}: there are {counts[way]}. "
+                f"With so few, {UNDERSTATES} Fit again with cluster={way!r}, and use 'auto'."
+            )
         return None
 
 
@@ -157,12 +172,14 @@ class CR0(Clustered):
     """Liang and Zeger's covariance, with no correction."""
 
     name = "cr0"
+    title = "CR0"
 
 
 class CR1(Clustered):
     """CR0 times ``m / (m - 1)``."""
 
     name = "cr1"
+    title = "CR1"
 
     def factor(self, kernel: Kernel, unnested_terms: int) -> float:
         return kernel.n_clusters / (kernel.n_clusters - 1)
@@ -172,6 +189,7 @@ class CR1S(Clustered):
     """CR0 times ``m (N - 1) / ((m - 1) (N - p))``, where ``p`` counts every effect."""
 
     name = "cr1s"
+    title = "CR1S"
 
     def factor(self, kernel: Kernel, unnested_terms: int) -> float:
         return kernel.n_clusters / (kernel.n_clusters - 1) * (kernel.nobs - 1) / residual_df(kernel)
@@ -184,6 +202,7 @@ class Cluster(Clustered):
     """As CR1S, but effects nested in the clusters are not counted: pyfixest's CRV1."""
 
     name = "cluster"
+    title = "Clustered"
 
     def factor(self, kernel: Kernel, unnested_terms: int) -> float:
         return kernel.cluster_factor(unnested_terms)
@@ -194,7 +213,7 @@ def _jackknife_df(kernel: Kernel, lost: Floats, constraints: Floats) -> float:
     vital = np.einsum("kq,bkl,lq->b", directions, lost, directions) > 1e-8
     if vital.any():
         raise DiDError(
-            "The jackknife is undefined: the coefficient cannot be estimated without "
+            "The jackknife is undefined, because the coefficient cannot be estimated without "
             f"{listing(kernel.cells.index.clusters[vital])}. With so few treated clusters, use "
             "'ct' or 'fp'."
         )
@@ -205,6 +224,7 @@ class CR3(Clustered):
     """The jackknife, ``(m - 1) / m`` times the sum of squared changes from deleting a cluster."""
 
     name = "cr3"
+    title = "CR3 jackknife"
     treated_needed = failures.JACKKNIFE
     two_way = False
 

@@ -13,6 +13,7 @@ class Conley(Spatial):
     """Conley (1999): the products of nearby clusters' scores count too, weighted by a kernel."""
 
     name = "conley"
+    title = "Conley spatial"
     assumption = "Many treated; distant clusters independent"
 
     def covariance(self, fit: Fit) -> Covariance:

@@ -18,6 +18,7 @@ from didinfer.errors import check_choice
 from didinfer.estimators.regression.random_effects import RandomMetric
 from didinfer.fit.fit import Fit
 from didinfer.inference.method import Covariance
+from didinfer.messages import detail
 from didinfer.methods import failures
 from didinfer.methods.sandwich.algebra.leverage import adjust
 from didinfer.methods.sandwich.algebra.satterthwaite import Moments
@@ -33,10 +34,14 @@ from didinfer.methods.sandwich.clustered import Clustered
 
 @dataclass(frozen=True, kw_only=True)
 class CR2(Clustered):
-    """`working_model` is "identity", "inverse_weights" or "exchangeable".
+    """The bias-reduced cluster-robust covariance, with Satterthwaite's degrees of freedom.
 
-    The default is the identity for least squares, weighted or not, and the fitted covariance
-    after GLS or random effects.
+    Parameters
+    ----------
+    working_model : {"identity", "inverse_weights", "exchangeable"}, optional
+        The covariance of the errors under which the estimate is unbiased. The default is the
+        identity for least squares, weighted or not, and the fitted covariance after GLS or random
+        effects.
 
     Notes
     -----
@@ -45,6 +50,7 @@ class CR2(Clustered):
     """
 
     name = "cr2"
+    title = "CR2"
     aliases = ("cr2_aht", "aht")
     assumption = "Clusters independent; several treated"
     treated_needed = failures.ADJUSTED_SANDWICH
@@ -67,7 +73,7 @@ class CR2(Clustered):
     def consequence(self, fit: Fit) -> str:
         if min(fit.n_treated, fit.n_controls) <= 1:
             return super().consequence(fit)
-        return "the standard error rests on very few residuals, so the test is erratic and weak."
+        return "the standard error depends on very few residuals, so the test is unreliable."
 
     def _term_covariance(self, fit: Fit) -> Covariance:
         plain = type(self) is CR2 and self.cluster is None and self.working_model is None
@@ -87,11 +93,10 @@ class CR2(Clustered):
             intraclass_correlation(kernel) if self.working_model == "exchangeable" else 0.0
         )
         if self.working_model == "exchangeable":
-            notes.append(f"Working model: exchangeable, with a correlation of {correlation:.3f}.")
+            notes = [detail(f"The working model has a common correlation of {correlation:.3f}.")]
         elif fitted:
-            notes.append(
-                f"Working model: {'inverse weights' if least else 'the fitted covariance'}."
-            )
+            model = "the inverse of the weights" if least else "the fitted covariance"
+            notes = [detail(f"The working model is {model}.")]
         if not correlation and (_is_unweighted(kernel) if fitted else _has_shortcut(kernel)):
             return replace(_identity_cr2(kernel, np.eye(len(kernel.names))), notes=notes)
         if kernel.cells.deviation_sums and (fitted or not least):
@@ -136,7 +141,7 @@ def _on_rows(kernel: Kernel) -> Kernel:
         "The largest cluster's number of rows", rows.max(), limits.DENSE_SIDE, WAY_ROUND
     )
     limits.check_limit(
-        "The clusters' squared sizes in all", (rows**2).sum(), limits.ENTRIES // 2, WAY_ROUND
+        "The sum of the clusters' squared sizes", (rows**2).sum(), limits.ENTRIES // 2, WAY_ROUND
     )
     cells = single_rows(kernel.cells, require_rows(kernel.sample, "This working model"))[0]
     if isinstance(kernel.metric, RandomMetric):

@@ -30,6 +30,7 @@ class Kiefer(InferenceMethod):
     """One covariance of the periods for all clusters, estimated from the cell residuals."""
 
     name = "kiefer"
+    title = "Kiefer"
     assumption = "Many clusters with one covariance"
 
     def covariance(self, fit: Fit) -> Covariance:
@@ -49,7 +50,9 @@ class Kiefer(InferenceMethod):
         )
 
     def caveat(self, fit: Fit) -> str | None:
-        consequence = "the test rests on their errors being normal and like the controls'."
+        consequence = (
+            "the test is valid only if their errors are normal and vary as the controls' do."
+        )
         few = failures.few_informative(fit, failures.ADJUSTED_SANDWICH, consequence)
         return (
             few

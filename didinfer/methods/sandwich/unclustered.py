@@ -21,7 +21,7 @@ def _rows_within_clusters(fit: Fit) -> str | None:
     if index.cluster_sum(index.count).max() <= (2 if index.nested else 1):
         return counts_rows(fit)
     return (
-        "Correlation within clusters is ignored, so the test rejects far too often when errors "
+        "This method ignores correlation within clusters, so it rejects far too often when errors "
         "persist over time. Use 'cr2', 'ct' or 'fp'."
     )
 
@@ -30,12 +30,15 @@ class Classical(InferenceMethod):
     """Independent errors of equal variance. After GLS or random effects, the model-based test."""
 
     name = "ols"
+    title = "Classical"
     assumption = "Errors independent, or as the model says"
 
     def covariance(self, fit: Fit) -> Covariance:
         root, df = fit.kernel.to_coefficients, residual_df(fit.kernel)
         notes = (
-            [] if fit.least_squares else ["Valid only if the fitted covariance is the true one."]
+            []
+            if fit.least_squares
+            else ["The test is valid only if the fitted covariance is true."]
         )
         return Covariance(root @ root.T * fit.kernel.ssr / df, df, notes=notes)
 
@@ -80,23 +83,33 @@ class White(InferenceMethod):
 
 
 class HC0(White):
+    """White's covariance, with no correction."""
+
     name = "hc0"
+    title = "HC0"
 
 
 class HC1(White):
     """White's covariance times ``N / (N - p)``."""
 
     name = "hc1"
+    title = "HC1"
 
     def factor(self, fit: Fit) -> float:
         return fit.nobs / residual_df(fit.kernel)
 
 
 class HC2(White):
+    """Each squared residual is divided by ``1 - h``, where ``h`` is its row's leverage."""
+
     name = "hc2"
+    title = "HC2"
     power = 1
 
 
 class HC3(White):
+    """Each squared residual is divided by ``(1 - h)^2``."""
+
     name = "hc3"
+    title = "HC3"
     power = 2

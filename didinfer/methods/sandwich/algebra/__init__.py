@@ -1,1 +1,1 @@
-"""The linear algebra behind the sandwiches and the bootstraps. No method lives here."""
+"""The linear algebra of the leverage adjustments in CR2 and CR3."""

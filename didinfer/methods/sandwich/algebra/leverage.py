@@ -46,7 +46,10 @@ def _decomposed(shortfall: Floats, vectors: Floats, power: float) -> tuple[Float
 
 def _check_side(side: int) -> None:
     limits.check_limit(
-        "The side of a cluster's adjustment", side, limits.DENSE_SIDE, "Use method='cluster'."
+        "The number of rows of a cluster's leverage matrix",
+        side,
+        limits.DENSE_SIDE,
+        "Use method='cluster'.",
     )
 
 
@@ -65,7 +68,8 @@ class Adjusted:
     """``X_i' (I - H_ii)^(+power) = coefficients U_i'`` for a batch.
 
     ``X`` is the regressors, along some directions. `left` is that times ``W U_i``. `lost` is what
-    the pseudo-inverse leaves out: directions that no other cluster identifies.
+    the pseudo-inverse leaves out: directions that no other cluster identifies. `coefficients`
+    and `left` are clusters by directions by columns of ``U_i``.
     """
 
     products: Products
@@ -79,10 +83,10 @@ class Adjusted:
 
 
 def adjust(kernel: Kernel, power: float, directions: Floats) -> Iterator[Adjusted]:
-    """`directions` has orthonormal rows."""
+    """Adjust each batch of clusters. `directions` is ``q`` by ``k``, with orthonormal rows."""
     k, inverse = len(kernel.names), design_inverse(kernel, kernel.metric.shared)
     limits.check_limit(
-        "Clusters times regressors squared",
+        "The number of clusters times the squared number of regressors",
         kernel.n_clusters * k * len(directions),
         limits.ENTRIES // 4,
         limits.ABSORB,

@@ -20,8 +20,10 @@ UNDEFINED = (
 class Moments:
     """``p_i' Phi p_j = [i = j] own_i + F_i' coupling F_j``: diagonal plus low rank.
 
-    `factors` holds the ``F_i`` as local blocks. All is in the basis of orthonormal regressors, and
-    `to_coefficients` leads from there to the user's coefficients.
+    ``p_i`` maps the errors to cluster ``i``'s adjusted score, and ``Phi`` is the working model.
+    `own` is clusters by ``q`` by ``q``. `factors` holds the ``F_i`` in batches, each as (clusters,
+    columns of `coupling`, blocks). The ``q`` directions are orthonormal regressors, and
+    `to_coefficients` turns them into the user's coefficients.
     """
 
     own: Floats

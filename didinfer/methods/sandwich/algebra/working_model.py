@@ -21,8 +21,8 @@ from didinfer.methods.sandwich.algebra.leverage import (
 from didinfer.methods.sandwich.algebra.satterthwaite import Moments
 
 WAY_ROUND = (
-    "This CR2 has no low-rank form here. Use method='cr3' or 'wild', aggregate the rows, or use "
-    "the identity working model with weights that are constant within the nested effects."
+    "CR2 needs a large matrix for each cluster here. Use method='cr3' or 'wild', aggregate the "
+    "rows, or use the identity working model with weights that do not change over time."
 )
 
 
@@ -88,7 +88,7 @@ def _blocks(kernel: Kernel, fitted: bool, correlation: float) -> Iterator[_Block
             "The largest cluster's number of cells", longest, limits.DENSE_SIDE, WAY_ROUND
         )
         limits.check_limit(
-            "The clusters' squared sizes in all",
+            "The sum of the clusters' squared sizes",
             (index.lengths**2).sum(),
             limits.ENTRIES // 2,
             WAY_ROUND,
@@ -97,10 +97,13 @@ def _blocks(kernel: Kernel, fitted: bool, correlation: float) -> Iterator[_Block
     if metric.swept is not None and _swept_matters(kernel, fitted, correlation):
         nested = int(metric.own_ranks.max())
         limits.check_limit(
-            "The number of nested levels in a cluster", nested, limits.DENSE_SIDE // 2, WAY_ROUND
+            "The number of fixed-effect levels in a cluster",
+            nested,
+            limits.DENSE_SIDE // 2,
+            WAY_ROUND,
         )
         limits.check_limit(
-            "Cells times nested levels in a cluster",
+            "The number of cells times the fixed-effect levels in a cluster",
             nested * len(index),
             limits.ENTRIES // 2,
             WAY_ROUND,
