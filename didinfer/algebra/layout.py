@@ -193,13 +193,17 @@ class TableLayout(SharedLevels):
         self._table, self._order = table, np.argsort(owner, kind="stable")
         self._lengths = np.bincount(owner)
 
+    def row_batches(self, entries: Callable[[int], int]) -> Iterator[tuple[Ints, Ints, Bools]]:
+        """Similar clusters, their rows of the table, and which of those rows are not padding."""
+        starts = np.cumsum(self._lengths) - self._lengths
+        for clusters in _similar_clusters(self._lengths, entries):
+            places, real = _padded(starts[clusters], self._lengths[clusters])
+            yield clusters, self._order[places], real
+
     def crossed(self, white: Floats) -> Iterator[Crossed]:
-        table, lengths, k = self._table, self._lengths, white.shape[1]
-        stack, starts = table.tables(white), np.cumsum(lengths) - lengths
+        table, stack, k = self._table, self._table.tables(white), white.shape[1]
         scale, width = 1 / np.sqrt(table.column_mass), len(table.column_mass)
-        for clusters in _similar_clusters(lengths, lambda rows: 8 * k * (rows * width + k)):
-            places, real = _padded(starts[clusters], lengths[clusters])
-            rows = self._order[places]
+        for clusters, rows, real in self.row_batches(lambda rows: 8 * k * (rows * width + k)):
             block, root = stack.take(rows, axis=1), table.root_weight.take(rows, axis=0)
             if not real.all():
                 block[:, ~real], root[~real] = 0, 0

@@ -99,7 +99,7 @@ def least_squares(
     if 0 not in kept:
         changes = cells.treated.all() and "It changes in every cluster, so there are no controls. "
         raise AbsorbedTreatment(
-            f"The treatment {cells.names[0]!r} is absorbed by the fixed effects "
+            f"The treatment {cells.names[0]!r} is absorbed by the effects "
             f"({listing(effect.name for effect in metric.effects)}), so its effect cannot be "
             f"estimated. {changes or ''}The treatment must change in some clusters and not in "
             "others, as treated:post does. It is the first regressor, unless treatment= names "

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from panels import fit, make
 
 from didinfer import DiDError, get_method
+from didinfer.methods.sandwich import cr2
 from didinfer.methods.sandwich.algebra import weighted_table
 
 
@@ -50,17 +51,31 @@ def test_scores_are_summed_by_the_chosen_grouping():
 @pytest.mark.parametrize("own", ["unit", "unit[year]"])
 @pytest.mark.parametrize("weights", ["w", "w_unit", "skewed"])
 @pytest.mark.parametrize(("starts", "holes"), [((15,), 0), ((9, 15, 15, 20), 0), ((9, 15), 0.2)])
-def test_a_long_weighted_panel_gets_the_dense_numbers(own, weights, starts, holes, monkeypatch):
-    frame = make(starts, units=25, years=26, holes=holes).eval("skewed = w * w_unit**5")
+@pytest.mark.parametrize("cluster", ["unit", "state"])
+def test_a_long_weighted_panel_gets_the_dense_numbers(
+    own, weights, starts, holes, cluster, monkeypatch
+):
+    frame = make(starts, units=25, years=32, holes=holes).eval("skewed = w * w_unit**5")
+    frame["state"] = frame.unit % 11
 
     def answers():
-        results = fit(frame, f"y ~ d + x + z | {own} + year", weights=weights)
+        results = fit(frame, f"y ~ d + x + z | {own} + year", weights=weights, cluster=cluster)
         found, joint = results.infer("cr2"), results.wald_test("d = 0, x = z", method="cr2")
-        used = weighted_table.is_long_table(results._fit.kernel)
-        return used, [found.std_error, found.df, joint.statistic, joint.df_denom]
+        return [found.std_error, found.df, joint.statistic, joint.df_denom]
 
-    used, quick = answers()
-    monkeypatch.setattr(weighted_table, "_FEWEST_PERIODS", 100)
-    unused, dense = answers()
-    assert (used, unused) == (True, False)
-    assert_allclose(quick, dense, rtol=1e-7)
+    with monkeypatch.context() as patch:
+        patch.setattr(cr2, "general_cr2", None)
+        quick = answers()
+    monkeypatch.setattr(weighted_table, "_STEPS", 0)
+    assert_allclose(quick, answers(), rtol=1e-7)
+
+
+@pytest.mark.parametrize("weights", ["w", "w_unit"])
+def test_a_lone_treated_cluster_without_covariates_gets_the_dense_numbers(weights, monkeypatch):
+    def answers():
+        found = fit(make((15,), years=32), "y ~ d | unit + year", weights=weights).infer("cr2")
+        return [found.std_error, found.df]
+
+    quick = answers()
+    monkeypatch.setattr(weighted_table, "_STEPS", 0)
+    assert_allclose(quick, answers(), rtol=1e-7)

@@ -157,7 +157,7 @@ def _corrected_rho(naive: float, index: CellIndex, observed: Bools) -> float:
     low, high = gap(-_LARGEST_RHO), gap(_LARGEST_RHO)
     if high - low < 1e-6:
         raise DiDError(
-            "There are too few periods to separate an autocorrelation from the clusters' fixed "
+            "Too few periods are observed to separate an autocorrelation from the clusters' fixed "
             "effects. Set it with GLS(rho=...), or fit without gls=."
         )
     if low >= 0 or high <= 0:
@@ -191,9 +191,10 @@ def _unrestricted(pilot: Fit, resid: Floats, observed: Bools) -> Floats:
     own = int(pilot.kernel.metric.own_ranks.max())
     if n_clusters <= n_periods + len(pilot.names) or null.sum() > own:
         raise DiDError(
-            f"Too few clusters remain to estimate an unrestricted covariance of {n_periods} "
-            f"periods. It needs more than {n_periods + len(pilot.names)} clusters whose residuals "
-            f"are not collinear, and the data have {n_clusters} clusters. Use gls='ar1'."
+            f"Too few clusters remain to estimate an unrestricted covariance: the data have "
+            f"{n_clusters} clusters and {n_periods} periods. It needs more than "
+            f"{n_periods + len(pilot.names)} clusters, with residuals that are not collinear. Use "
+            "gls='ar1'."
         )
     # The clusters' own effects absorb some directions. Their variance does not affect the estimate.
     values = np.where(null, 1, values / values[~null].mean())

@@ -23,7 +23,7 @@ from didinfer.methods import failures
 from didinfer.methods.sandwich.algebra.leverage import adjust
 from didinfer.methods.sandwich.algebra.satterthwaite import Moments
 from didinfer.methods.sandwich.algebra.two_means import two_means_cr2
-from didinfer.methods.sandwich.algebra.weighted_table import is_long_table, table_cr2
+from didinfer.methods.sandwich.algebra.weighted_table import table_cr2
 from didinfer.methods.sandwich.algebra.working_model import (
     WAY_ROUND,
     general_cr2,
@@ -79,7 +79,7 @@ class CR2(Clustered):
         plain = type(self) is CR2 and self.cluster is None and self.working_model is None
         if plain and (share := getattr(fit, "side_weight", None)) is not None:
             return two_means_cr2(fit.influence[:, 0], share, fit.changing)
-        if not (plain and _has_shortcut(fit.kernel)):
+        if not plain or fit.kernel.metric.kind != "wls":
             return super()._term_covariance(fit)
         row = fit.kernel.to_coefficients[[fit.term]]
         return _identity_cr2(fit.kernel, row / np.linalg.norm(row))
@@ -97,20 +97,22 @@ class CR2(Clustered):
         elif fitted:
             model = "the inverse of the weights" if least else "the fitted covariance"
             notes = [detail(f"The working model is {model}.")]
-        if not correlation and (_is_unweighted(kernel) if fitted else _has_shortcut(kernel)):
+        if least and not correlation and (_is_unweighted(kernel) or not fitted):
             return replace(_identity_cr2(kernel, np.eye(len(kernel.names))), notes=notes)
         if kernel.cells.deviation_sums and (fitted or not least):
             kernel = _on_rows(kernel)
-        scores, moments = general_cr2(kernel, fitted, correlation)
-        scores = scores @ kernel.to_coefficients.T
-        return Covariance(scores.T @ scores, moments, hotelling=True, notes=notes)
+        return replace(_covariance(*general_cr2(kernel, fitted, correlation)), notes=notes)
+
+
+def _covariance(scores: Floats, moments: Moments) -> Covariance:
+    scores = scores @ moments.to_coefficients.T
+    return Covariance(scores.T @ scores, moments, hotelling=True)
 
 
 def _identity_cr2(kernel: Kernel, directions: Floats) -> Covariance:
     """CR2 under the identity working model, for the span of the orthonormal rows `directions`."""
-    scores, moments = (_unweighted if _is_unweighted(kernel) else table_cr2)(kernel, directions)
-    scores = scores @ moments.to_coefficients.T
-    return Covariance(scores.T @ scores, moments, hotelling=True)
+    found = (_unweighted if _is_unweighted(kernel) else table_cr2)(kernel, directions)
+    return _covariance(*(found or general_cr2(kernel, False, 0.0)))
 
 
 def _unweighted(kernel: Kernel, directions: Floats) -> tuple[Floats, Moments]:
@@ -123,10 +125,6 @@ def _unweighted(kernel: Kernel, directions: Floats) -> tuple[Floats, Moments]:
         factors.append((clusters, adjusted.products.columns, transposed(adjusted.left)))
     inverse = design_inverse(kernel, kernel.metric.shared)
     return scores, Moments(own, factors, -inverse, kernel.to_coefficients @ directions.T)
-
-
-def _has_shortcut(kernel: Kernel) -> bool:
-    return _is_unweighted(kernel) or is_long_table(kernel)
 
 
 def _is_unweighted(kernel: Kernel) -> bool:
