@@ -41,7 +41,7 @@ def one_line(text: str) -> str:
 
 def _greek_letter(character: str) -> str:
     """One letter of modern Greek in mathematics mode, which pdflatex sets without a package."""
-    letter, *accents = unicodedata.normalize("NFD", character)
+    letter, *accents = list(unicodedata.normalize("NFD", character))
     name = unicodedata.name(letter).split("LETTER ")[1].lower()
     name = {"lamda": "lambda", "final sigma": "varsigma"}.get(name, name)
     if letter.islower():

@@ -113,7 +113,7 @@ def _checked(style: dict[str, Any]) -> dict[str, Any]:
 
 
 def _limits(studies: list[_Study]) -> tuple[float, float]:
-    found = []
+    found: list[float] = []
     for study in studies:
         names = ["estimate", "lower", "upper"]
         if study.band:
@@ -131,7 +131,8 @@ def _draw(
     drawn += ax.plot(x, frame["estimate"].to_numpy(), label=canvas.text(name), **style)
     setattr(drawn[0], _TAG, study)
     if study.base is not None:
-        drawn += ax.plot(study.base + shift, 0, **style | {"markerfacecolor": "white"})
+        hollow: dict[str, Any] = style | {"markerfacecolor": "white"}
+        drawn += ax.plot(study.base + shift, 0, **hollow)
     ends = frame[["lower", "upper"]].to_numpy(float).T
     line = {"color": colour, "alpha": style.get("alpha"), "linewidth": style.get("linewidth", 1.2)}
     drawn.append(ax.vlines(x, *ends.clip(*limits), **line))

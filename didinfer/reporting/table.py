@@ -81,8 +81,8 @@ class Table:
                 widen = headers[column].center if column else headers[column].ljust
                 headers[column] = widen(-(-len(text) // count) - 2, _BLANK)
         lines = self._tabulated(rows, headers, "simple" if headers else "plain")
-        for row in sorted(self.breaks, reverse=True):
-            lines.insert(row + 2, lines[1])
+        for n in sorted(self.breaks, reverse=True):
+            lines.insert(n + 2, lines[1])
         above = [self._spanning_line(span, lines[1]) for span in self.spans]
         return "\n".join(line.replace(_BLANK, " ").rstrip() for line in [*above, *lines])
 

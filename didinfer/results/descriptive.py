@@ -98,7 +98,7 @@ class Description(Reported):
 
 
 def _first_treated(cells: Cells) -> tuple[Ints, Bools]:
-    """For each cell: the period in which its cluster is first treated, and whether any is.
+    """By cell: the period in which its cluster is first treated, and whether it is seen before.
 
     A cluster that is never treated has a period after the last. A dose counts as treatment from
     its first change. In a triple difference, each part of a cluster has its own date.
@@ -139,15 +139,21 @@ def _sides(cells: Cells) -> tuple[Ints, list[str]]:
     control = (start == _NEVER) & ~cells.treated[index.cluster]
     if not treated.any() or not control.any():
         raise DiDError(
-            "The descriptive table needs treated clusters that are observed before treatment, and "
-            "control clusters that are never treated. These data lack one of the two."
+            "The descriptive table needs clusters that are never treated, and there are none."
+            if treated.any()
+            else "The descriptive table needs treated clusters that are observed before treatment."
         )
     first = start[treated].min()
-    text = f"The table uses the periods before {index.periods.name} {index.periods[first]}"
-    notes = [f"{text}, when the first cluster is treated."]
+    date = f"{index.periods.name} {index.periods[first]}".removesuffix(" 00:00:00")
+    notes = [f"The table uses the periods before the first treatment, which is in {date}."]
     if index.part is not None:
-        control &= np.isin(index.part, index.part[treated])
-        notes.append(f"On both sides, it uses the groups of {index.part_name} that get treated.")
+        # Age groups are the same in every cluster and have common effects; counties are not.
+        common = [e.name.split("^") for e in index.effects if e not in index.nested]
+        who = "In the treated clusters"
+        if any(index.part_name in names for names in common):
+            control &= np.isin(index.part, index.part[treated])
+            who = "In both treated and control clusters"
+        notes.append(f"{who}, it uses only the values of {index.part_name} that get treated.")
     if always := len(np.unique(index.cluster[~has_before])):
         notes.append(f"It leaves out {counted(always, 'cluster')} treated from the first period.")
     if index.weight_unit is not None:

@@ -74,6 +74,21 @@ def test_a_triple_difference_compares_the_groups_that_the_treatment_reaches():
     assert_allclose(table(results).iloc[0, :5], expected)
 
 
+def test_treated_counties_are_compared_with_all_counties_of_the_controls():
+    frame = states(treated=2, k=[0, 1, 2]).eval("d = d * (k == 1)")
+    results = fit(frame, "y ~ d | county + year", cluster="state")
+    before = frame.query("post == 0")
+    expected = literal(before.query("treated == 1 and k == 1"), before.query("treated == 0"), "y")
+    assert_allclose(table(results).iloc[0, :5], expected)
+
+
+def test_a_poisson_fit_describes_the_counts():
+    frame = FRAME.assign(y=FRAME.n)
+    before = frame.query("t < 3")
+    expected = literal(before.query("unit < 3"), before.query("unit >= 3"), "y")
+    assert_allclose(table(fit(frame, family="poisson", exposure="w")).iloc[0, :5], expected)
+
+
 @pytest.mark.parametrize("columns", ["nothing", [], 3, "label"])
 def test_bad_columns_are_refused(columns):
     with pytest.raises(DiDError):

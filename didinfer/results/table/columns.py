@@ -78,7 +78,7 @@ class Column:
         """The name under which the table shows a method. For auto, it names the method chosen."""
         method, result = self.methods.get(label), self.tests.results.get(label)
         name = method.name if method else label
-        title = title_of(method) if method else name
+        title = title_of(method) if method and name != "auto" else "none"
         if result is not None:
             title = shown.get(result.method, getattr(result, "_title", result.method))
         if self.named or label in shown:
@@ -90,8 +90,7 @@ class Column:
     @property
     def mean(self) -> float:
         """The outcome's mean among the treated before treatment; NaN where it is not known."""
-        # The cells of a Poisson fit need not hold the outcome on its own scale.
-        if isinstance(self.model, Testable) and "poisson" not in self.context.estimator.lower():
+        if isinstance(self.model, Testable):
             with contextlib.suppress(DiDError):
                 return pre_treatment_mean(self.model._estimation.cells)
         return math.nan

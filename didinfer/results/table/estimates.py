@@ -107,7 +107,8 @@ class Estimates:
 
     def _lines(self, title: str, test: Mapping[str, float | None], decimals: int) -> Cells:
         """What stands under an estimate. An interval replaces a missing standard error."""
-        error, cells = test.get("std_error"), {}
+        error = test.get("std_error")
+        cells: Cells = {}
         for line in self.below:
             kind = line
             if line == "std_error" and (error is None or math.isnan(error)):
@@ -198,6 +199,6 @@ def _merged(label: str, columns: Sequence[Cells]) -> list[list[str]]:
             row = [cells.get((title, kind), "") for cells in columns]
             marks = {getattr(cell, "marks", "") for cell in row}
             if title and name and len(marks) == 1:  # The footnotes are about the whole row.
-                name, row = Marked(name, *marks), [getattr(cell, "body", cell) for cell in row]
+                name, row = Marked(name, marks.pop()), [getattr(cell, "body", cell) for cell in row]
             rows.append([name, *row])
     return rows

@@ -164,8 +164,9 @@ def _listed(option: str, given: Any) -> list[str]:
 
 def _matches(pattern: str, *names: str) -> bool:
     """``*`` matches any text, and ``region`` matches a level such as ``region[T.West]``."""
-    expression = ".*".join(map(re.escape, pattern.split("*"))) + r"(\[[^\]]*\])?"
-    return any(re.fullmatch(expression, name, re.DOTALL) for name in names)
+    expression = ".*".join(map(re.escape, pattern.split("*")))
+    terms = (re.sub(r"\[[^\]]*\](?=:|$)", "", name) for name in names)
+    return any(re.fullmatch(expression, name, re.DOTALL) for name in (*names, *terms))
 
 
 def _kept(columns: Sequence[Column], keep: Any, shown: Mapping[str, str]) -> list[str]:
