@@ -7,6 +7,7 @@ from didinfer import methods as _methods  # noqa: F401
 from didinfer import simulate
 from didinfer import storage as _storage  # noqa: F401
 from didinfer.errors import DiDError, DiDWarning
+from didinfer.estimators.protocol import Estimator
 from didinfer.estimators.regression.gls import GLS
 from didinfer.fit.fit import Fit
 from didinfer.inference.draws import Draws
@@ -28,6 +29,7 @@ __all__ = [
     "DiDResults",
     "DiDWarning",
     "Draws",
+    "Estimator",
     "Fit",
     "InferenceMethod",
     "InferenceResult",

@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 from hypothesis import HealthCheck, settings
 
+from didinfer.estimators import protocol
 from didinfer.inference import method
 
 matplotlib.use("Agg")
@@ -47,7 +48,8 @@ def organ():
 
 @pytest.fixture(autouse=True)
 def _forget_methods_that_a_test_defines():
-    before = dict(method.REGISTRY)
+    before = dict(method.REGISTRY), dict(protocol.REGISTRY)
     yield
-    method.REGISTRY.clear()
-    method.REGISTRY.update(before)
+    for registry, entries in zip((method.REGISTRY, protocol.REGISTRY), before):
+        registry.clear()
+        registry.update(entries)

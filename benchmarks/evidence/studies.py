@@ -46,8 +46,8 @@ def run(treated: int, never: int, noise: str, reps: int, seed: list[int]) -> lis
         truth = np.average(effect, weights=frame.w * frame.treat)
         for name, options in ESTIMATORS.items():
             study = results.event_study(reps=499, **options)
-            bands = study._bands
-            misses = np.abs(bands.estimates - 0.5 * np.maximum(bands.labels + 1, 0))
+            table = study.to_frame()
+            path = 0.5 * np.maximum(table.index + 1, 0)
             lower, upper = study.overall.conf_int()
             rows.append(
                 {
@@ -56,9 +56,10 @@ def run(treated: int, never: int, noise: str, reps: int, seed: list[int]) -> lis
                     "noise": noise,
                     "estimator": name,
                     "overall": lower <= truth <= upper,
-                    "band": (misses <= bands.band(0.05)).all(),
+                    "band": not ((table.band_lower > path) | (table.band_upper < path)).any(),
+                    "rows": 1 - ((table.lower > path) | (table.upper < path)).mean(),
                     "pretrend": study.pretrend.pvalue <= 0.05,
-                    "warns": bool(study.warnings),
+                    "warns": bool(study.overall.warnings),
                 }
             )
     return rows

@@ -1,6 +1,9 @@
-"""Each cluster's change since a base period, against that of clusters which are still untreated."""
+"""Callaway and Sant'Anna (2021): changes since a base period, against untreated clusters'."""
 
 from __future__ import annotations
+
+import numbers
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -8,89 +11,78 @@ from didinfer.algebra.absorb import absorb
 from didinfer.algebra.coarsening import Coarsening, cohort_effect
 from didinfer.algebra.least_squares import solve
 from didinfer.algebra.prediction import Predictor
-from didinfer.arrays import Bools, Floats
-from didinfer.errors import ALWAYS_TREATED, DiDError, listing
-from didinfer.estimators.events import PURPOSE, EventEffects, by_period_only, with_panel_effects
+from didinfer.arrays import Bools, Floats, ratio
+from didinfer.errors import ALWAYS_TREATED, DiDError, check_choice, listing
+from didinfer.estimators.linear import LinearEffects
+from didinfer.estimators.protocol import Estimator
+from didinfer.estimators.untreated import UntreatedFit, by_period_only, own_columns
 
 _IMPUTE = "estimator='imputation'"
 
 
-class Differences(EventEffects):
-    """Callaway and Sant'Anna's estimator, with one base period."""
-
-    _advice = f"Try {_IMPUTE}, which needs no base period."
+class DifferenceEffects(LinearEffects):
+    advice = f"Each needs its cluster's base period. Try {_IMPUTE}, which has no base period."
+    base_time: int
 
     def _prepare(self) -> None:
-        panel, options = self.fit.panel, self.options
-        self._check()
-        self.comparable = self.untreated
-        if options.controls != "not_yet":
-            self.comparable = self.untreated & self.never[:, None]
+        panel, not_yet = self.fit.panel, self.estimator.controls == "not_yet"
+        self._read_base()
+        if (count := int(self.never.sum())) < 2 and not not_yet:
+            always = f" {self.always.sum():,} clusters are always treated. {ALWAYS_TREATED}"
+            raise DiDError(
+                f"{self.purpose} needs two or more never-treated clusters, and there are {count}. "
+                f"Use controls='not_yet' or {_IMPUTE}.{always if self.always.any() else ''}"
+            )
+        self.comparable = self.untreated & (self.never[:, None] | not_yet)
         mean_weight = panel.weight.sum(axis=1) / panel.observed.sum(axis=1)
-        self.weight, self.own_basis = (
-            mean_weight[:, None] * self.observed,
-            [np.ones(self.time.shape)],
-        )
-        fine = with_panel_effects(self.fit.kernel.cells)
-        merge = Coarsening.of(fine.index)
+        self.weight = mean_weight[:, None] * self.observed
+        merge = Coarsening.of(self.model.index)
         outcome = merge.intercepts(self._net_of_covariates())
         weight = None if panel.size is None else mean_weight[merge.coarse.cluster]
-        self.cells = merge.cells(fine, [0], outcome, weight)
+        self.cells = merge.cells(self.model, [0], outcome, weight)
         index = self.cells.index
-        if any(effect.n_columns > index.n_clusters for effect in index.nested):
+        self.own_basis = own_columns(index)
+        if len(self.own_basis) > 1:
             raise DiDError(
                 "This estimator compares plain changes, so it cannot absorb each cluster's own "
                 f"trend or seasons ({listing(e.name for e in index.nested)}). Use {_IMPUTE}."
             )
-        if not by_period_only(self.cells):
-            outcome = self._net_of_groups(outcome)
-        self.values = index.panel_mean(outcome)
+        self.values = index.panel_mean(
+            outcome if by_period_only(index) else self._net_of_groups(outcome)
+        )
 
-    def _check(self) -> None:
-        panel, count, always = self.fit.panel, int(self.never.sum()), int(self.always.sum())
-        if count < 2 and self.options.controls != "not_yet":
-            problem = f"{PURPOSE} needs two or more never-treated clusters, and there are {count}"
-            others = f"Use controls='not_yet' or {_IMPUTE}."
-            if always:
-                raise DiDError(
-                    f"{problem}, beside {always:,} that are always treated. {ALWAYS_TREATED} "
-                    f"Otherwise: {others}"
-                )
-            raise DiDError(f"{problem}. {others}")
-        treated, base = np.flatnonzero(panel.treated), self.adoption + self.options.base_time
-        treated = treated[base[treated] >= 0]
-        unseen = treated[~panel.observed[treated, base[treated]]]
-        if len(unseen):
-            names = listing(panel.clusters[unseen])
-            problem = f"The base period is missing for {names}"
-            if self.options.base_time == -1:
-                problem = (
-                    f"The date of adoption is unknown for {names}: the period before the first "
-                    "treated one is missing"
-                )
-            raise DiDError(f"{problem}. Use {_IMPUTE}, or another base=.")
+    def _read_base(self) -> None:
+        base, latest = self.estimator.base, -1 - self.options.anticipation
+        whole = isinstance(base, numbers.Integral) and not isinstance(base, bool)
+        if base is not None and not (whole and base <= latest):
+            raise DiDError(
+                f"base must be an event time of {latest} or earlier, before any anticipation; got "
+                f"{base!r}."
+            )
+        self.base_time = latest if base is None else int(base)
 
     def _net_of_covariates(self) -> Floats:
-        cells = with_panel_effects(self.fit.kernel.cells)
-        index, outcome = cells.index, cells.means[:, -1]
-        covariates = [j for j in range(1, len(cells.names) - 1) if j not in cells.design_terms]
-        if not covariates:
-            return outcome
-        # The two-way fit's covariates would take up any effect that changes over time.
-        inner = cells.select([*covariates, len(cells.names) - 1])
-        cohort = np.where(self.adoption >= 0, self.adoption, -1 - self.never)
+        cells, index = self.model, self.model.index
+        if len(cells.names) == 2:
+            return cells.means[:, -1]
+        # With one coefficient for the treatment, covariates would take up effects that change.
+        inner = cells.select(range(1, len(cells.names)))
+        cohort = np.where(self.dates >= 0, self.dates, -1 - self.never)
         effects = [*index.effects, cohort_effect(index, cohort)]
         solution = solve(inner, absorb(effects, index.weight, inner.means))
         if lost := [name for j, name in enumerate(inner.names[:-1]) if j not in solution.kept]:
             raise DiDError(
-                f"{PURPOSE} cannot tell effects by event time from {listing(lost)}, which moves "
-                "with a cohort over time. Fit again without it, or absorb trends and use "
+                f"{self.purpose} cannot tell effects by event time from {listing(lost)}, which "
+                "moves with a cohort over time. Fit again without it, or absorb trends and use "
                 f"{_IMPUTE}."
             )
-        return np.asarray(outcome - inner.means[:, solution.kept] @ solution.coefficients)
+        if not inner.within_squares[:, :-1].any() or self.fit.kernel.sample is not None:
+            # This refuses a term that only the treated cells tell apart from the others.
+            UntreatedFit(cells, self.fit.kernel.sample, self.untreated.ravel()[index.slot])
+        return np.asarray(inner.means[:, -1] - inner.means[:, :-1] @ solution.coefficients)
 
     def _net_of_groups(self, outcome: Floats) -> Floats:
-        """Remove effects such as region^year, as the clusters that are compared with show them."""
+        """Remove fixed effects such as region^year, as the comparison clusters show them."""
         index = self.cells.index
         # A cluster that is never compared with gets its level from one cell, which fits exactly.
         used, first = self.comparable.copy(), self.observed.argmax(axis=1)
@@ -100,11 +92,48 @@ class Differences(EventEffects):
         self.observed = self.observed & (index.panel_sum(1.0 * predictor.identified) > 0)
         return predictor.net(outcome[:, None])[:, 0]
 
-    def _baseline(self, start: int) -> Bools:
-        assert self.options.base_time is not None
-        return np.arange(self.time.shape[1]) == start + self.options.base_time
+    def baseline(self, date: int) -> Bools:
+        return self.clock == date + self.base_time
 
-    def changes(self, start: int, values: Floats) -> tuple[Floats, Floats]:
-        base = self._baseline(start)
-        seen = self.observed & self.observed[:, base].any(axis=1, keepdims=True) & ~base
-        return values - values[:, base.argmax(), None], 2.0 * seen
+    def _changes(self, date: int) -> tuple[Floats, Bools, Bools]:
+        base = self.baseline(date)
+        known = self.observed & self.observed[:, base].any(axis=1, keepdims=True) & ~base
+        return self.values - self.values[:, base.argmax(), None], known, np.ones(len(base), bool)
+
+    @property
+    def description(self) -> str:
+        others = "not-yet-treated" if self.estimator.controls == "not_yet" else "never-treated"
+        return (
+            f"Each effect is the change since event time {self.base_time}, less the change in the "
+            f"{others} clusters."
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Differences(Estimator):
+    """`controls` is "never" or "not_yet", and `base` is the event time that changes start from."""
+
+    name = "differences"
+    _effects = DifferenceEffects
+
+    controls: str = "never"
+    base: int | None = None
+
+    def __post_init__(self) -> None:
+        check_choice("controls", self.controls, ("never", "not_yet"))
+
+    @property
+    def _label(self) -> str:
+        return "vs not yet treated" if self.controls == "not_yet" else "vs never treated"
+
+    def counterfactual(self, outcome: Floats, weight: Floats) -> Floats:
+        hidden, predicted = np.isnan(outcome) & (weight > 0), np.full(outcome.shape, np.nan)
+        start = np.where(hidden.any(axis=1), hidden.argmax(axis=1), -1)
+        mean_weight = ratio(weight.sum(axis=1), (weight > 0).sum(axis=1))
+        for first in np.unique(start[start >= -(self.base or -1)]):
+            base, members = outcome[:, [first + (self.base or -1)]], start == first
+            others = ~members if self.controls == "not_yet" else start < 0
+            share = (mean_weight * others)[:, None] * ~np.isnan(outcome - base)
+            change = ratio(np.nansum(share * (outcome - base), axis=0), share.sum(axis=0), np.nan)
+            predicted[members] = base[members] + change
+        return predicted

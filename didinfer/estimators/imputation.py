@@ -2,138 +2,109 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy import sparse
 
 from didinfer.algebra.coarsening import Coarsening
-from didinfer.algebra.least_squares import solve
-from didinfer.algebra.prediction import Predictor
-from didinfer.arrays import Bools, Floats, combine, ratio
-from didinfer.cells.cells import Cells
-from didinfer.cells.rows import subset
-from didinfer.cells.sample import Sample
-from didinfer.errors import DiDError, counted, listing
-from didinfer.estimators.events import EventEffects, Targets, orthonormal_on, with_panel_effects
+from didinfer.arrays import Bools, Floats, ratio
+from didinfer.errors import DiDError, counted
+from didinfer.estimators.effects import Averages
+from didinfer.estimators.linear import LinearEffects
+from didinfer.estimators.protocol import Estimator
+from didinfer.estimators.untreated import UntreatedFit, net_of_own, orthonormal_on, own_columns
 
 
-class UntreatedFit:
-    """The whole model, fitted on the `used` cells.
+class ImputedEffects(LinearEffects):
+    """Residuals in the fitted sample would be too small to test for pre-trends.
 
-    `adjusted` is each cell's outcome net of the covariates, and `resid` is net of the effects too.
-    `covariates` are those net of the effects, scaled to be orthonormal on the used cells.
+    So a pre-treatment effect leaves its own period out of the cluster's fit, and its own cohort out
+    of the comparison.
     """
 
-    def __init__(self, cells: Cells, sample: Sample | None, used: Bools) -> None:
-        index, last = cells.index, len(cells.names) - 1
-        self.predictor = Predictor(index, index.effects, used)
-        inner = cells.select([*(j for j in range(1, last) if j not in cells.design_terms), last])
-        net = self.predictor.net(inner.means)
-        self.adjusted, self.resid, self.covariates = inner.means[:, -1], net[:, -1], net[:, :0]
-        if len(inner.names) == 1:
-            return
-        kept = np.flatnonzero(used)
-        inside = inner.within_squares[:, :-1].any()
-        part = subset(inner, sample, kept) if inside else inner.take(kept)
-        solution = solve(part, net[kept] * np.sqrt(index.weight[kept, None]))
-        if lost := [name for j, name in enumerate(inner.names[:-1]) if j not in solution.kept]:
-            raise DiDError(
-                f"The untreated cells do not identify the coefficient of {listing(lost)}. Fit "
-                "again without it."
-            )
-        self.adjusted = self.adjusted - inner.means[:, :-1] @ solution.coefficients
-        self.resid = self.resid - net[:, :-1] @ solution.coefficients
-        self.covariates = net[:, :-1] @ np.linalg.inv(solution.triangle[:-1, :-1])
-
-    def overlap(self, mass: Floats, weight: Floats) -> float:
-        """The covariates' share in the variance of an average with this `mass` on other cells."""
-        totals, slopes = self.predictor.design.T @ mass, mass @ self.covariates
-        rest = mass @ (mass / weight) + totals @ self.predictor.solve(totals)
-        return float(slopes @ slopes / (slopes @ slopes + rest))
-
-
-class Imputation(EventEffects):
-    """A lead leaves its own period out of the cluster's fit, and its cohort out of the comparison.
-
-    The residuals in sample would be too small.
-    """
-
-    _advice = "Each needs untreated periods of its own, and untreated clusters in its period."
+    description = "Each effect is the outcome less its prediction from all the untreated cells."
 
     def _prepare(self) -> None:
-        kernel = self.fit.kernel
-        fine = with_panel_effects(kernel.cells)
-        index = self._index = fine.index
+        index = self.model.index
         used = self.untreated.ravel()[index.slot]
-        self._model = model = UntreatedFit(fine, kernel.sample, used)
-        self._weight = index.weight * (model.predictor.identified & ~self.always[index.cluster])
+        self._untreated = fitted = UntreatedFit(self.model, self.fit.kernel.sample, used)
+        self._weight = index.weight * (fitted.predictor.identified & ~self.always[index.cluster])
         self.weight = index.panel_sum(self._weight)
         self.observed, self.comparable = self.weight > 0, self.untreated
         partly = ~used & (self._weight == 0) & self.observed.take(index.slot)
         if partly.any():
-            self.notes.append(
-                "Left out of the cells that remain, as the untreated data cannot predict them: "
-                f"{counted(int(index.count[partly].sum()), 'treated row')}."
+            self.messages.append(
+                f"The estimate leaves out {counted(int(index.count[partly].sum()), 'treated row')} "
+                "that the untreated data cannot predict."
             )
-        self.values = ratio(index.panel_sum(self._weight * model.resid), self.weight)
+        self.values = ratio(index.panel_sum(self._weight * fitted.resid), self.weight)
         merge = Coarsening.of(index)
         weight = None if index.panel_size is None else merge.weight
-        self.cells = merge.cells(fine, [0], merge.intercepts(model.adjusted), weight)
-        self.own_basis = [np.ones(self.time.shape), *self._trends_and_seasons()]
-        if self.fit.panel.observed.sum() < self.time.size:
-            treated = np.flatnonzero(self.adoption >= 0)
-            if not self.fit.panel.observed[treated, self.adoption[treated] - 1].all():
-                self.notes.append(
-                    "Where the period before the first treated one is missing, event time counts "
-                    "from the first one seen."
-                )
+        self.cells = merge.cells(self.model, [0], merge.intercepts(fitted.adjusted), weight)
+        self.own_basis = own_columns(self.cells.index)
+        if not (self.fit.panel.observed & (self.time == -1)).any(axis=1)[self.dates >= 0].all():
+            self.messages.append(
+                "Some treated clusters lack the period before their first treated one. Where the "
+                "data have no row for it, event time counts from the first treated period seen."
+            )
 
-    def _trends_and_seasons(self) -> list[Floats]:
-        index, columns = self.cells.index, []
-        for effect in index.nested:
-            pair = combine([index.cluster, effect.codes])
-            local = pair - np.minimum.reduceat(pair, index.starts)[index.cluster]
-            parts = [np.ones(len(index)), *(slope - slope.mean() for slope in effect.slopes.T)]
-            columns += [part * (local == level) for level in np.unique(local) for part in parts][1:]
-        return [index.panel_sum(column) for column in columns]
+    def baseline(self, date: int) -> Bools:
+        return self.before(date)
 
-    def _baseline(self, start: int) -> Bools:
-        return np.arange(self.time.shape[1]) < start - self.options.anticipation
-
-    def _centred(self, start: int) -> Bools:
-        return self._baseline(start)
-
-    def changes(self, start: int, values: Floats) -> tuple[Floats, Floats]:
-        weight = self.weight * self._baseline(start)
+    def _changes(self, date: int) -> tuple[Floats, Bools, Bools]:
+        weight = self.weight * self.before(date)
         basis, fixed = orthonormal_on(self.own_basis, weight)
-        rest, spread = values, np.zeros(values.shape)
-        for column in basis:
-            rest = rest - column * np.einsum("it,it->i", weight * column, values)[:, None]
-            spread += column**2
-        left = 1 - weight * spread
-        stretch = ratio(1.0 * (self.observed & fixed), left * (left > 1e-9))
-        return rest * stretch, stretch * np.where(weight > 0, 1, 1 + self.weight * spread)
+        # A residual over one less its leverage is the residual with its own period left out.
+        left = 1 - weight * sum(column**2 for column in basis)
+        known = self.observed & fixed & (left > 1e-9)
+        return ratio(net_of_own(self.values, basis, weight), left * known), known, self.before(date)
 
     def _by_cell(self, mass: Floats) -> Floats:
-        return np.asarray(
-            ratio(mass * ~self.untreated, self.weight).take(self._index.slot) * self._weight
-        )
+        """Spread the weights of the treated cells of the panel over the regression's cells."""
+        share = ratio(mass * ~self.untreated, self.weight)
+        return np.asarray(share.take(self.model.index.slot) * self._weight)
 
     def overlap(self, mass: Floats) -> float:
-        if not (self._model.covariates.size and (mass * ~self.untreated).any()):
-            return 0.0
-        return self._model.overlap(self._by_cell(mass), self._index.weight)
+        return self._untreated.overlap(self._by_cell(mass))
 
-    def comparison_error(self, targets: Targets) -> tuple[Floats, Floats]:
-        """After adoption, the error is that of the untreated cells' coefficients."""
-        error, weight = super().comparison_error(targets)
-        index, model = self._index, self._model
-        mass = self._by_cell(targets.mass)
+    def comparison_error(self, averages: Averages) -> Floats:
+        """After treatment, the error is that of the coefficients fitted on the untreated cells."""
+        index, fitted, mass = self.model.index, self._untreated, self._by_cell(averages.mass)
         cells = np.flatnonzero(mass)
-        code = targets.code.ravel()[index.slot[cells]]
-        average = sparse.csr_array((mass[cells], (cells, code)), (len(index), len(targets.labels)))
-        scores = model.predictor.weight * model.resid
+        code = averages.code.ravel()[index.slot[cells]]
+        average = sparse.csr_array((mass[cells], (cells, code)), (len(index), len(averages.labels)))
+        scores = fitted.predictor.weight * fitted.resid
         own = sparse.csr_array((scores, (index.cluster, np.arange(len(index)))))
-        design = model.predictor.design
-        error -= (own @ design) @ model.predictor.solve((design.T @ average).toarray())
-        error -= (own @ model.covariates) @ (average.T @ model.covariates).T
-        return error, weight
+        design = fitted.predictor.design
+        error = (own @ design) @ fitted.predictor.solve((design.T @ average).toarray())
+        error += (own @ fitted.covariates) @ (average.T @ fitted.covariates).T
+        return np.asarray(super().comparison_error(averages) - error.T)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Imputation(Estimator):
+    """It accepts `controls` and `base` only with the values that describe it."""
+
+    name = "imputation"
+    _effects = ImputedEffects
+
+    controls: str = "not_yet"
+    base: int = -1
+
+    def __post_init__(self) -> None:
+        if self.base != -1 or self.controls != "not_yet":
+            raise DiDError(
+                "Imputation compares with every untreated cell, so it takes neither base= nor "
+                "controls='never'. Use anticipation=, or estimator='differences'."
+            )
+
+    def counterfactual(self, outcome: Floats, weight: Floats) -> Floats:
+        """Cluster and period effects by weighted least squares, with the clusters swept out."""
+        weight, values = weight * ~np.isnan(outcome), np.nan_to_num(outcome)
+        within = ratio(weight, weight.sum(axis=1, keepdims=True))
+        centred = values - (within * values).sum(axis=1, keepdims=True)
+        gram = np.diag(weight.sum(axis=0)) - weight.T @ within
+        period = np.linalg.lstsq(gram, (weight * centred).sum(axis=0), rcond=1e-12)[0]
+        predicted = (within * (values - period)).sum(axis=1, keepdims=True) + period
+        return np.where(weight.any(axis=0) & weight.any(axis=1)[:, None], predicted, np.nan)

@@ -3,169 +3,157 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from didinfer.algebra.coarsening import Coarsening
 from didinfer.algebra.simplex import simplex_weights
-from didinfer.arrays import Floats, Ints
-from didinfer.errors import ALWAYS_TREATED, DiDError, check_choice, counted, listing
-from didinfer.estimators.events import by_period_only, with_panel_effects
-from didinfer.estimators.imputation import UntreatedFit
-from didinfer.fit.fit import Fit
+from didinfer.arrays import Bools, Floats
+from didinfer.errors import DiDError, check_choice, listing
+from didinfer.estimators.predicted import PredictedEffects
+from didinfer.estimators.protocol import Estimator
+from didinfer.messages import detail
 
-_PURPOSE = "synthetic()"
+KINDS = {"did": "synthetic DiD", "control": "synthetic control"}
+_OTHER_NAMES = {"sdid": "did", "sc": "control", "scm": "control"}
 
 
 @dataclass(frozen=True)
 class CohortFit:
-    """The clusters that adopt at `start`: their mean `path`, and the `synthetic` one beside it.
+    """The synthetic comparison for the `members`, which are first treated in column `start`.
 
-    `share` is the cohort's weight in the estimate, and `misfit` its root mean square gap before.
+    Attributes
+    ----------
+    unit_weights, time_weights
+        By donor, and by pre-treatment period. The synthetic control has no time weights.
+    path, synthetic
+        By period, the members' mean outcome and its prediction.
     """
 
     start: int
-    share: float
+    members: Bools
     unit_weights: Floats
     time_weights: Floats | None
     path: Floats
     synthetic: Floats
-    misfit: float
+
+
+class SyntheticEffects(PredictedEffects):
+    """Checks that the panel suits a synthetic estimate, and keeps the fitted weights."""
+
+    purpose = "A synthetic estimate"
+
+    def _cell_weight(self) -> Floats:
+        """Every period counts equally. A donor with a missing period is left out."""
+        panel, treated = self.fit.panel, self.dates >= 0
+        gaps = ~self.observed.all(axis=1) & ~self.always
+        if (gaps & treated).any():
+            raise DiDError(
+                f"{self.purpose} needs the treated clusters in every period, but some periods are "
+                f"missing for {listing(panel.clusters[gaps & treated])}, or have no control to "
+                "compare with. Drop those periods or clusters, or use "
+                "event_study(estimator='imputation')."
+            )
+        if (short := treated & (self.untreated.sum(axis=1) < 2)).any():
+            raise DiDError(
+                f"{self.purpose} needs two or more periods before treatment, and there are fewer "
+                f"for {listing(panel.clusters[short])}. Use infer() or event_study()."
+            )
+        if self.merge.finer and self.estimator.kind != "did":
+            raise DiDError(
+                f"The synthetic control matches levels, which {self.merge.finer[0].name} effects "
+                "leave unknown. Absorb the clusters instead, or use kind='did'."
+            )
+        if gaps.any():
+            self.messages.append(
+                "These control clusters lack some periods, so they are not used as donors: "
+                f"{listing(panel.clusters[gaps], 20)}."
+            )
+            self.observed = self.observed & ~gaps[:, None]
+        if not panel.weighted:
+            return np.ones(panel.weight.shape)
+        self.messages.append(
+            detail(
+                "The regression weights average the treated clusters. Donors get fitted weights."
+            )
+        )
+        return np.where(treated, panel.weight.mean(axis=1), panel.weight.mean())[:, None]
+
+    @cached_property
+    def cohort_fits(self) -> list[CohortFit]:
+        refit = self.refit
+        outcome = np.where(refit.hidden, np.nan, refit.outcome)
+        return self.estimator._fit_cohorts(outcome, refit.weight, refit.outcome)  # type: ignore[no-any-return]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Synthetic(Estimator):
+    """`kind` is "did" or "control". Each cohort's mean is fitted by a weighted mean of donors.
+
+    Notes
+    -----
+    Let ``s`` be the standard deviation of the donors' first differences before treatment. The unit
+    weights ``w`` are non-negative and sum to one. For "did" they minimise the squared pre-treatment
+    gap, with a free intercept, plus ``sqrt(N1 T_post) s^2 T_pre |w|^2``. The time weights do the
+    same for the donors' post-treatment means, with a penalty that only breaks ties. For "control"
+    there is no intercept, there are no time weights, and the penalty only breaks ties.
+    """
+
+    name = "synthetic"
+    pools_treated = True
+    _effects = SyntheticEffects
+
+    kind: str = "did"
+
+    def __post_init__(self) -> None:
+        if isinstance(self.kind, str):
+            object.__setattr__(self, "kind", _OTHER_NAMES.get(self.kind.lower(), self.kind))
+        check_choice("kind", self.kind, KINDS)
 
     @property
-    def estimate(self) -> float:
-        return float((self.path - self.synthetic)[self.start :].mean())
+    def _label(self) -> str:
+        return KINDS[self.kind]
 
+    def _misfit(self, gaps: Floats) -> Floats:
+        return np.asarray(gaps.std(axis=-1)) if self.kind == "did" else super()._misfit(gaps)
 
-class SyntheticEstimator:
-    """Who is `treated` from which `starts`, and the `donors`. `cohorts` is the real fit."""
+    def counterfactual(self, outcome: Floats, weight: Floats) -> Floats:
+        predicted = np.full(outcome.shape, np.nan)
+        for cohort in self._fit_cohorts(outcome, weight, outcome):
+            # Each member keeps its own distance from the cohort's mean, which averages to zero.
+            before = slice(cohort.start)
+            own = outcome[cohort.members, before] - cohort.path[before]
+            predicted[cohort.members] = cohort.synthetic + own.mean(axis=1, keepdims=True)
+        return predicted
 
-    def __init__(self, fit: Fit, kind: str) -> None:
-        check_choice("kind", kind, ("did", "control"))
-        fit.require_least_squares(_PURPOSE)
-        fit.require_noise()
-        self.kind, self.panel, self.notes = kind, fit.panel, []
-        panel = fit.panel
-        panel.require_whole(_PURPOSE, "infer()")
-        adoption = panel.adoption(_PURPOSE, "infer()")
-        if not panel.binary:
-            raise DiDError(
-                f"{_PURPOSE} needs a treatment of 0 or 1, but {fit.names[0]!r} is a dose. Use "
-                "infer()."
-            )
-        self.treated = np.flatnonzero(panel.treated)
-        self.starts = adoption[self.treated]
-        self.donors = self._donors(fit)
-        self.overlap = 0.0
-        self.outcome = self._outcome(fit)
-        self._weight = np.ones(len(self.treated))
-        if panel.weighted:
-            self._weight = panel.weight[self.treated].sum(axis=1)
-            self.notes.append("The weights average the treated clusters; donors get their own.")
-        self.cohorts = self.fit(self.treated, self.donors)
-
-    def _donors(self, fit: Fit) -> Ints:
-        panel, always = self.panel, fit.kernel.cells.always_treated
-        gaps = ~panel.observed.all(axis=1)
-        if (gaps & panel.treated).any():
-            raise DiDError(
-                f"{_PURPOSE} needs the treated clusters in every period, but some are missing for "
-                f"{listing(panel.clusters[gaps & panel.treated])}. Drop those periods or clusters, "
-                "or use event_study(estimator='imputation')."
-            )
-        if self.starts.min() < 2:
-            raise DiDError(
-                f"{_PURPOSE} needs two or more periods before adoption, and "
-                f"{listing(panel.clusters[self.treated[self.starts < 2]])} has one. Use infer() or "
-                "event_study()."
-            )
-        if always.any():
-            self.notes.append(
-                f"Left out as always treated: {counted(int(always.sum()), 'cluster')}. "
-                f"{ALWAYS_TREATED}"
-            )
-        if (gaps := gaps & ~always).any():
-            self.notes.append(
-                f"Dropped as donors for missing periods: {listing(panel.clusters[gaps], 20)}."
-            )
-        donors = np.flatnonzero(~panel.treated & ~always & ~gaps)
-        if len(donors) < len(self.treated) + 2:
-            raise DiDError(
-                " ".join(
-                    [
-                        f"Too few controls to play the treated: {len(self.treated)} treated need "
-                        f"{len(self.treated) + 2} never-treated clusters with every period, and "
-                        f"there are {len(donors)}. Use event_study(controls='not_yet') or infer().",
-                        *self.notes,
-                    ]
-                )
-            )
-        return donors
-
-    def _outcome(self, fit: Fit) -> Floats:
-        """Cell means, net of covariates whose slopes come from the untreated cells."""
-        cells = with_panel_effects(fit.kernel.cells)
-        merge, outcome = Coarsening.of(cells.index), cells.means[:, -1]
-        if len(cells.names) - 2 > len(cells.design_terms):
-            on, weight = cells.means[:, 0] != 0, cells.index.weight
-            model = UntreatedFit(cells, fit.kernel.sample, ~on)
-            mass = weight * (on & self.panel.treated[cells.index.cluster])
-            outcome, self.overlap = model.adjusted, model.overlap(mass, weight)
-            self.notes.append(
-                "The outcome is net of the covariates, as the untreated cells fit them."
-            )
-        coarse = merge.cells(cells, [0], merge.intercepts(outcome))
-        index = coarse.index
-        if not by_period_only(coarse) or any(e.n_columns > index.n_clusters for e in index.nested):
-            self.notes.append("The synthetic weights take the place of trends and further effects.")
-        if merge.finer and self.kind == "control":
-            raise DiDError(
-                f"The synthetic control matches levels, which {merge.finer[0].name} effects leave "
-                "unknown. Absorb the clusters instead, or use kind='did'."
-            )
-        return np.asarray(index.panel_mean(coarse.means[:, -1]) + cells.offset[-1])
-
-    def fit(self, playing: Ints, donors: Ints) -> list[CohortFit]:
-        """Give the law to the clusters `playing`, in the order of `treated`."""
-        controls = self.outcome[donors]
-        cells = self._weight * (controls.shape[1] - self.starts)
-        cohorts = []
-        for start in sorted(set(self.starts.tolist())):
-            members = self.starts == start
-            weight = self._weight[members]
-            path = weight @ self.outcome[playing[members]] / weight.sum()
-            share = cells[members].sum() / cells.sum()
-            cohorts.append(self._fit_cohort(path, controls, start, len(weight), share))
+    def _fit_cohorts(self, outcome: Floats, weight: Floats, shown: Floats) -> list[CohortFit]:
+        """`shown` is the outcome from which each cohort's `path` is taken."""
+        missing = np.isnan(outcome)
+        controls, hidden = outcome[~missing.any(axis=1)], missing & (weight > 0)
+        starts, cohorts = np.where(hidden[:, -1], hidden.argmax(axis=1), 0), []
+        for start in sorted(set(starts.tolist()) - {0}):
+            members = starts == start
+            path = weight[members, 0] @ shown[members] / weight[members, 0].sum()
+            units, times = self._weights(path[:start], controls, int(members.sum()))
+            synthetic = units @ controls
+            if times is not None:
+                synthetic = synthetic + times @ (path - synthetic)[:start]
+            cohorts.append(CohortFit(start, members, units, times, path, synthetic))
         return cohorts
 
-    def _fit_cohort(
-        self, path: Floats, controls: Floats, start: int, n_treated: int, share: float
-    ) -> CohortFit:
-        before, target = controls[:, :start], path[:start]
-        noise = float(np.diff(before).var(ddof=1))
-        time_weights = None
+    def _weights(
+        self, target: Floats, controls: Floats, n_treated: int
+    ) -> tuple[Floats, Floats | None]:
+        """The unit and time weights for a pre-treatment path, from donors by periods."""
+        start = len(target)
+        before, after = controls[:, :start], controls[:, start:].mean(axis=1)
+        steps = np.diff(before)
+        noise = float(steps.var(ddof=1)) if steps.size > 1 else 0.0
         if self.kind == "control":
-            weights = simplex_weights(before.T, target, 1e-12 * noise * start)
-        else:
-            penalty = np.sqrt(n_treated * (len(path) - start)) * noise * start
-            weights = simplex_weights(
-                before.T - before.mean(axis=1), target - target.mean(), penalty
-            )
-            after = controls[:, start:].mean(axis=1)
-            time_weights = simplex_weights(
-                before - before.mean(axis=0), after - after.mean(), 1e-12 * noise * len(controls)
-            )
-        synthetic = weights @ controls
-        gap = target - synthetic[:start]
-        misfit = np.sqrt(gap @ gap / start) if time_weights is None else gap.std()
-        if time_weights is not None:
-            synthetic = synthetic + time_weights @ gap
-        return CohortFit(start, share, weights, time_weights, path, synthetic, float(misfit))
-
-
-def overall(cohorts: list[CohortFit]) -> tuple[float, float]:
-    """The estimate, and the square of its misfit before the law."""
-    return (
-        sum(cohort.share * cohort.estimate for cohort in cohorts),
-        sum((cohort.share * cohort.misfit) ** 2 for cohort in cohorts),
-    )
+            return simplex_weights(before.T, target, 1e-12 * noise * start), None
+        penalty = np.sqrt(n_treated * (controls.shape[1] - start)) * noise * start
+        units = simplex_weights(before.T - before.mean(axis=1), target - target.mean(), penalty)
+        times = simplex_weights(
+            before - before.mean(axis=0), after - after.mean(), 1e-12 * noise * len(controls)
+        )
+        return units, times

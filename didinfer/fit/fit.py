@@ -1,11 +1,12 @@
-"""An estimate, as inference methods see it."""
+"""An estimate, in the form that every inference method takes."""
 
 from __future__ import annotations
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -20,6 +21,7 @@ from didinfer.cells.rows import cluster_columns
 from didinfer.cells.sample import require_rows
 from didinfer.errors import DiDError, unknown
 from didinfer.fit.contrasts import Contrasts
+from didinfer.fit.refit import Refit
 from didinfer.fit.volatility import Volatility
 
 
@@ -29,8 +31,8 @@ class Fit(ABC):
     docs/extending.md lists the public members. Panels have a row for each cluster and a column for
     each period, and are zero where unobserved.
 
-    Any estimator that is linear in the outcome can supply one. It writes the abstract members, and
-    passes an internal `kernel`: a regression with the same estimate and the same `influence`.
+    Every estimator ends in one. A subclass writes the abstract members, and supplies an internal
+    `kernel`: a regression with the same estimate and the same `influence`.
     """
 
     #: The position of the coefficient under test.
@@ -41,6 +43,10 @@ class Fit(ABC):
     has_rows = True
     #: None for a linear model, or "poisson".
     family: str | None = None
+    #: For an estimator that is tested by refitting: the means to refit it, and the weight of each
+    #: cell's effect in this estimate, as a panel of all the regression's clusters.
+    refit: Refit | None = None
+    mass: Floats | None = None
 
     def __init__(self, kernel: Kernel) -> None:
         self.kernel = kernel
@@ -104,6 +110,20 @@ class Fit(ABC):
         return float(self.coefficients[self.term])
 
     @property
+    def clusters(self) -> pd.Index:
+        """The labels of the clusters, in the order of the panel's rows."""
+        return self.kernel.cells.index.clusters
+
+    @cached_property
+    def outcome_scale(self) -> float:
+        """The largest distance of the outcome from its mean, against which rounding is judged."""
+        return float(np.abs(self.kernel.cells.means[:, -1]).max())
+
+    def test(self, method: Any, build: Callable[[Any, Fit], Any]) -> Any:
+        """Build a method's test. A fit that depends on the null value overrides this to refit."""
+        return build(method, self)
+
+    @property
     def changing(self) -> Bools:
         """The clusters in which the regressor under test changes."""
         return self.kernel.cells.changes(self.term) if self.term else self.kernel.cells.treated
@@ -160,11 +180,11 @@ class Fit(ABC):
 
     @property
     def rough_error(self) -> float:
-        """The order of the estimate's error: where a search for an interval starts."""
+        """The rough size of the estimate's error, from which a search for an interval starts."""
         return float(np.sqrt(max(self.naive_variance, (self.influence[:, self.term] ** 2).sum())))
 
     def variance_or_zero(self, variance: float) -> float:
-        """What is left of a variance that cancels exactly is rounding error, not precision."""
+        """The variance, or zero if it is no more than the rounding error of terms that cancel."""
         return 0.0 if abs(variance) < 1e-14 * self.naive_variance else float(variance)
 
     def net_of_groups(self, columns: Floats, weight: Floats, used: Bools) -> tuple[Floats, int]:
@@ -189,7 +209,9 @@ class Fit(ABC):
     def position(self, name: str) -> int:
         """The position of a regressor."""
         if name in self.kernel.collinear:
-            raise DiDError(f"{name!r} was dropped: the effects or other regressors explain it.")
+            raise DiDError(
+                f"{name!r} was dropped, because the fixed effects or other regressors explain it."
+            )
         for candidate in (name, str(name).replace("`", "")):
             if candidate in self.names:
                 return self.names.index(candidate)

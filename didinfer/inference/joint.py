@@ -1,4 +1,4 @@
-"""Test linear constraints from a covariance."""
+"""Test several linear constraints together, from a covariance or from draws."""
 
 from __future__ import annotations
 
@@ -10,6 +10,8 @@ from scipy import special
 
 from didinfer.arrays import Floats, ratio
 from didinfer.errors import DiDError
+from didinfer.inference.draws import rank_pvalue
+from didinfer.inference.picks import resample_sums
 
 
 class JointTest(NamedTuple):
@@ -52,3 +54,19 @@ def wald_f(
             )
         wald, df = wald * (df - q + 1) / df, df - q + 1
     return JointTest(wald / q, float(df), float(special.fdtrc(q, df, wald / q)), notes)
+
+
+def wald_from_controls(
+    gap: Floats, constraints: Floats, tables: Sequence[Floats], reps: int, seed: int
+) -> JointTest:
+    """Rank the Wald statistic among draws, for estimates whose errors are independent.
+
+    `tables` holds each estimate's possible errors, and `gap` is ``constraints @ estimates`` less
+    its value under the null.
+    """
+    root = np.linalg.cholesky((constraints * [np.mean(t**2) for t in tables]) @ constraints.T)
+    whitened = np.linalg.solve(root, constraints)
+    parts = [np.outer(table, column) for table, column in zip(tables, whitened.T) if column.any()]
+    draws, how = resample_sums(parts, reps, seed)
+    wald = float((np.linalg.solve(root, gap) ** 2).sum())
+    return JointTest(wald / len(gap), None, rank_pvalue(wald, (draws**2).sum(axis=1)), [how])

@@ -1,4 +1,4 @@
-"""The extension point: what an inference method is, and how one is found by name."""
+"""What an inference method is, and how the one hook that it writes becomes a test."""
 
 from __future__ import annotations
 
@@ -14,6 +14,7 @@ import pandas as pd
 
 from didinfer.arrays import Floats
 from didinfer.errors import DiDError, as_list, check_choice
+from didinfer.extension import canonical, make_dataclass
 from didinfer.fit.fit import Fit
 from didinfer.inference.draws import TAILS, Draws
 from didinfer.inference.joint import JointTest, wald_f
@@ -77,17 +78,37 @@ class InferenceMethod:
     Attributes
     ----------
     name : str
+    title : str
+        What tables for papers call the method. By default they show its name.
     aliases : tuple of str
     assumption : str
         The key assumption in a few words, for `compare`.
     any_term : bool
         Whether `reference` or `pvalue` honours ``fit.term``. A covariance always does.
+    aligned_draws : bool
+        Set this if the method's draws for different rows of an event study line up, draw by draw.
+        Uniform bands and the pre-trend test then use those draws.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from didinfer import DiD, InferenceMethod, simulate
+    >>> class SignFlip(InferenceMethod):
+    ...     name = "sign_flip"
+    ...     def reference(self, fit):
+    ...         signs = np.random.default_rng(0).choice([-1, 1], size=(999, fit.n_clusters))
+    ...         return signs @ fit.influence[:, 0]
+    >>> results = DiD.from_formula("y ~ treat | unit + period", simulate.panel(20, 30))
+    >>> results.infer("sign_flip").method
+    'sign_flip'
     """
 
     name: ClassVar[str] = ""
+    title: ClassVar[str] = ""
     aliases: ClassVar[tuple[str, ...]] = ()
     assumption: ClassVar[str] = ""
     any_term: ClassVar[bool] = False
+    aligned_draws: ClassVar[bool] = False
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
@@ -108,7 +129,7 @@ class InferenceMethod:
         REGISTRY.update(dict.fromkeys(names, cls))
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Any:
-        make_dataclass(cls)
+        make_dataclass(cls, InferenceMethod)
         return super().__new__(cls)
 
     def covariance(self, fit: Fit) -> Floats | Covariance:
@@ -123,6 +144,14 @@ class InferenceMethod:
 
     # Declared loosely: a subclass may or may not take ``alternative``.
     pvalue: Callable[..., float]
+
+    def scores(self, fit: Fit) -> pd.Series:
+        """Each independent group's part of the error, by label. It links several estimates."""
+        return pd.Series(fit.influence[:, fit.term], fit.clusters)
+
+    def assumed_variance(self, fit: Fit) -> Floats:
+        """The variance that the method assumes, up to a factor, by contrast and cluster."""
+        return np.ones(fit.contrasts.usable.shape)
 
     def caveat(self, fit: Fit) -> str | None:
         """Why the method is known to fail on this design, if it is."""
@@ -173,30 +202,14 @@ class Resampled(Ranked):
         check_seed(self.seed)
 
 
-def canonical(name: str) -> str:
-    return name.strip().casefold().replace("-", "_")
-
-
 def name_notes(method: InferenceMethod) -> list[str]:
     """Say so if a user's method has the name of one of ours."""
     ours = BUILT_IN.get(canonical(method.name))
     if ours is None or type(method) is ours:
         return []
-    return [f"This is your own {method.name!r}, not the built-in method, which auto still uses."]
-
-
-def make_dataclass(cls: type) -> None:
-    """Done on first use, so that the author's own decorator comes first if there is one."""
-    for base in reversed(cls.__mro__):
-        ours = issubclass(base, InferenceMethod) and base is not InferenceMethod
-        if ours and not {"__dataclass_fields__", "__init__"} & vars(base).keys():
-            # A new default for an inherited option counts even without an annotation.
-            inherited = getattr(base, "__dataclass_fields__", {})
-            base.__annotations__ = {
-                n: f.type for n, f in inherited.items() if n in vars(base)
-            } | inspect.get_annotations(base)
-            frozen = getattr(getattr(base, "__dataclass_params__", None), "frozen", False)
-            dataclass(base, kw_only=True, frozen=frozen)  # type: ignore[call-overload]
+    return [
+        f"This result uses your own method {method.name!r}, and not the built-in one of that name."
+    ]
 
 
 def _writes(method: InferenceMethod, hook: str) -> bool:
@@ -231,6 +244,10 @@ def covariance_of(method: InferenceMethod, fit: Fit) -> Covariance:
 
 def build_reference(method: InferenceMethod, fit: Fit) -> Reference:
     """Turn whichever of the three hooks the method wrote into a test."""
+    return fit.test(method, _reference_of)  # type: ignore[no-any-return]
+
+
+def _reference_of(method: InferenceMethod, fit: Fit) -> Reference:
     fit.require_noise()
     hook = next((h for h in ("reference", "pvalue", "covariance") if _writes(method, h)), None)
     if hook is None:

@@ -13,6 +13,7 @@ import numpy as np
 from didinfer import limits
 from didinfer.arrays import Bools, Floats, Ints
 from didinfer.errors import DiDError, check_integer
+from didinfer.messages import detail
 
 Seed = int | np.random.Generator
 
@@ -172,11 +173,12 @@ def resample_sums(tables: Sequence[Floats], reps: int, seed: Seed) -> tuple[Floa
 def how_drawn(count: int, enumerated: bool) -> str:
     if not count:
         raise DiDError(
-            "No valid draw could be made: too few clusters can stand in for the treated."
+            "No valid draw could be made, because too few clusters are observed in the treated "
+            "clusters' periods. Use 'cr2', or restrict the data to periods that they share."
         )
-    return (
-        f"All {count:,} possibilities are enumerated." if enumerated else f"{count:,} random draws."
-    )
+    if enumerated:
+        return detail(f"All {count:,} possibilities are enumerated.")
+    return detail(f"The test uses {count:,} random draws.")
 
 
 @dataclass(frozen=True)

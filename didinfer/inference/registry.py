@@ -11,12 +11,25 @@ from typing import Any
 import numpy as np
 
 from didinfer.errors import DiDError, listing, unknown
-from didinfer.inference.method import REGISTRY, InferenceMethod, canonical, make_dataclass
+from didinfer.extension import canonical, parameters
+from didinfer.inference.method import REGISTRY, InferenceMethod
 from didinfer.inference.picks import integer_seed
 
 
 def available_methods() -> list[str]:
-    """The name of every method: the built-in ones, then your own."""
+    """List the inference methods: the built-in ones, and then your own.
+
+    Returns
+    -------
+    list of str
+        The names that ``infer``, ``compare`` and ``placebo`` accept.
+
+    Examples
+    --------
+    >>> from didinfer import available_methods
+    >>> available_methods()[:3]
+    ['auto', 'ct', 'fp']
+    """
     return [name for name, cls in REGISTRY.items() if name == canonical(cls.name)]
 
 
@@ -42,9 +55,7 @@ def _class_of(method: Any) -> type[InferenceMethod]:
 
 
 def _parameters(method: Any) -> list[inspect.Parameter]:
-    cls = _class_of(method)
-    make_dataclass(cls)
-    return list(inspect.signature(cls.__init__).parameters.values())[1:]
+    return parameters(_class_of(method), InferenceMethod)
 
 
 def option_names(method: Any) -> list[str]:
@@ -54,10 +65,22 @@ def option_names(method: Any) -> list[str]:
 def get_method(
     method: str | InferenceMethod | type[InferenceMethod], **options: Any
 ) -> InferenceMethod:
-    """A method with its options set, for `compare`, `placebo` and `summary_table`.
+    """Make a method with its options set, for ``compare``, ``placebo`` and ``summary_table``.
+
+    Parameters
+    ----------
+    method : str or InferenceMethod
+        A name from `available_methods`, a class, or an instance whose options are to be changed.
+    **options
+        The method's options, such as ``reps`` and ``tails``.
+
+    Returns
+    -------
+    InferenceMethod
 
     Examples
     --------
+    >>> from didinfer import get_method
     >>> get_method("ct", tails="equal").tails
     'equal'
     """

@@ -12,9 +12,10 @@ from didinfer.errors import DiDError
 from didinfer.fit.fit import Fit
 from didinfer.inference.method import InferenceMethod
 from didinfer.messages import printed
-from didinfer.reporting import numerals, plots
+from didinfer.reporting import plots
 from didinfer.reporting.summary import Footnotes, Summary, Table
 from didinfer.results.inference import Hypothesis, InferenceResult, run_method
+from didinfer.results.shared import rows
 from didinfer.results.shared.context import Context
 from didinfer.results.shared.displayed import Displayed
 
@@ -45,8 +46,10 @@ class Comparison(Displayed):
     def to_frame(self) -> pd.DataFrame:
         """One row a method. An undefined one has NaN for its numbers, and its reason as `note`."""
         numbers = ["estimate", "pvalue", "lower", "upper", "std_error", "df"]
-        rows = {label: result.to_frame().iloc[0][numbers] for label, result in self.results.items()}
-        frame = pd.DataFrame(rows, index=numbers, dtype=float).T.reindex(list(self._assumptions))
+        found = {
+            label: result.to_frame().iloc[0][numbers] for label, result in self.results.items()
+        }
+        frame = pd.DataFrame(found, index=numbers, dtype=float).T.reindex(list(self._assumptions))
         status = {label: "unreliable" if r.warnings else "ok" for label, r in self.results.items()}
         notes = {label: " ".join(self._footnotes(label)) for label in self.results}
         return frame.rename_axis("method").assign(
@@ -72,28 +75,21 @@ class Comparison(Displayed):
         return printed(notes)
 
     def summary(self, *, digits: int | None = None) -> Summary:
-        ends = self._ends
-        decimals, footnotes = numerals.decimals_for([self._estimate, *ends], digits), Footnotes()
-        rows = [
+        frame = rows.as_frame(list(self.results.values()), pd.Index(self.results))
+        footnotes = Footnotes()
+        lines = [
             [
                 f"{label} {footnotes.mark(self._footnotes(label))}".strip(),
-                numerals.number(result.estimate, decimals),
-                numerals.probability(result.pvalue),
-                numerals.pair(*result.conf_int(), decimals),
+                *cells,
                 "unreliable" if result.warnings else "",
                 self._assumptions[label],
             ]
-            for label, result in self.results.items()
+            for (label, result), cells in zip(
+                self.results.items(), rows.as_cells(frame, rows.decimals_of(frame, digits))
+            )
         ]
-        headers = [
-            "Method",
-            "Estimate",
-            "p-value",
-            f"{numerals.coverage(self._hypothesis.alpha)} interval",
-            "Here",
-            "Assumes",
-        ]
-        tables = [Table(rows, "lrrrlp", headers)] if rows else []
+        headers = ["Method", *rows.headers(self._hypothesis.alpha), "Status", "Assumption"]
+        tables = [Table(lines, "lrrrlp", headers)] if lines else []
         if self.undefined:
             tables.append(Table(list(self.undefined.items()), "lp", ["Undefined", "Reason"]))
         design = self._context.design

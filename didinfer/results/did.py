@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import contextlib
 import copy
+import inspect
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -16,14 +17,20 @@ from didinfer.arrays import Floats
 from didinfer.cells.design import Design, describe
 from didinfer.cells.sample import require_rows
 from didinfer.errors import DiDError, counted, unknown, warn, warn_all
-from didinfer.estimators.event_options import EventOptions, Window
+from didinfer.estimators.cluster_effects import ClusterEffects
+from didinfer.estimators.differences import Differences
+from didinfer.estimators.effects import cell_effects
+from didinfer.estimators.imputation import Imputation
+from didinfer.estimators.protocol import Estimator, get_estimator
 from didinfer.estimators.regression.estimation import Estimation
 from didinfer.estimators.regression.hausman import with_deviations
-from didinfer.estimators.synthetic import SyntheticEstimator
+from didinfer.estimators.study_options import StudyOptions, Window
+from didinfer.estimators.synthetic import Synthetic as SyntheticEstimator
 from didinfer.fit.fit import Fit
 from didinfer.inference.constraints import read_constraints
 from didinfer.inference.joint import JointTest
 from didinfer.inference.method import (
+    BUILT_IN,
     InferenceMethod,
     build_reference,
     caveats,
@@ -32,24 +39,44 @@ from didinfer.inference.method import (
 )
 from didinfer.inference.picks import Seed, check_reps, integer_seed
 from didinfer.inference.registry import get_method, option_names
+from didinfer.messages import Level, texts
+from didinfer.parallel import Workers
 from didinfer.reporting.summary import Summary
 from didinfer.results.diagnosis import Diagnosis, diagnose
+from didinfer.results.estimate import Method
 from didinfer.results.event_study import EventStudy
-from didinfer.results.inference import Hypothesis
+from didinfer.results.inference import Hypothesis, run_method
 from didinfer.results.regression import model_summary
 from didinfer.results.regression.cov_types import read_cov_type, with_groups
 from didinfer.results.regression.familiar import Familiar
 from didinfer.results.shared.context import Context, dropped_notes
 from didinfer.results.shared.maketables import Tabled
-from didinfer.results.synthetic import NAMES, Synthetic
-from didinfer.results.testable import Method
+from didinfer.results.study import Study
+from didinfer.results.synthetic import Synthetic
 from didinfer.results.unit_effects import UnitEffects
 from didinfer.results.wald import WaldTest
-from didinfer.studies.cluster_effects import cluster_effects
-from didinfer.studies.synthetic_placebos import run_placebos
+from didinfer.thresholds import PRETREND_PERIODS
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+StudyT = TypeVar("StudyT", bound=Study)
+
+
+def _checked_seed(alpha: float, reps: int, seed: Seed) -> int:
+    Hypothesis(alpha=alpha)
+    check_reps(reps)
+    return integer_seed(seed)
+
+
+def _with_draws(method: Any, reps: int, seed: int, usual_reps: int = 9999) -> InferenceMethod:
+    """A method that is given by name takes the call's `reps` and `seed`, if it has them."""
+    if isinstance(method, InferenceMethod):
+        return method
+    given, known = {"reps": (reps, usual_reps), "seed": (seed, 0)}, option_names(method)
+    return get_method(
+        method, **{n: v for n, (v, usual) in given.items() if n in known and v != usual}
+    )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -225,18 +252,60 @@ class DiDResults(Familiar, Tabled):
         return WaldTest(method.name, text, len(values), test, warnings, self._context)
 
     def unit_effects(
-        self, method: str | None = None, *, alpha: float = 0.05, reps: int = 9999, seed: Seed = 0
+        self, method: Method | None = None, *, alpha: float = 0.05, reps: int = 9999, seed: Seed = 0
     ) -> UnitEffects:
-        """An effect for each treated cluster. `method` is "ct", or "fp" where sizes are known."""
-        Hypothesis(alpha=alpha)
-        effects = cluster_effects(self._fit, method, reps, seed)
-        warn_all(effects.warnings, "unit_effects")
-        return UnitEffects(effects, alpha, self._context)
+        """Estimate and test an effect for each treated cluster.
+
+        Parameters
+        ----------
+        method : str or InferenceMethod, optional
+            It tests each effect. The default is ``"auto"``. The names ``"ct"`` and ``"fp"`` draw
+            from the control clusters alone, as Conley and Taber do for these effects.
+        alpha : float
+            One minus the coverage of the intervals.
+        reps, seed : int
+            The number of random draws, and their seed.
+
+        Returns
+        -------
+        UnitEffects
+            It has ``params``, ``to_frame``, ``combine``, ``wald_test``, ``summary`` and ``plot``.
+
+        Examples
+        --------
+        >>> from didinfer import DiD, simulate
+        >>> results = DiD.from_formula("y ~ treat | unit + period", simulate.panel(3, 40))
+        >>> len(results.unit_effects().params)
+        3
+        """
+        seed = _checked_seed(alpha, reps, seed)
+        # A single cluster's draws are always enumerated.
+        chosen = _with_draws(method or "auto", max(reps, self._fit.n_clusters), seed)
+        if isinstance(method, str) and chosen.name in ("ct", "fp"):
+            chosen = get_method(chosen, variant="controls")
+        found = UnitEffects(ClusterEffects(self._fit), chosen, alpha, reps, seed, self._context)
+        warn_all(found.warnings, "unit_effects")
+        return found
+
+    def _study(
+        self,
+        kind: type[StudyT],
+        estimator: Estimator,
+        options: StudyOptions,
+        method: InferenceMethod,
+        alpha: float = 0.05,
+        reps: int = 9999,
+        seed: int = 0,
+    ) -> StudyT:
+        with self._context.explaining():
+            effects = cell_effects(estimator, options, self._fit)
+        context = self._context.of(estimator._label)
+        return kind(self._estimation, context, effects, method, alpha, reps, seed)
 
     def event_study(
         self,
         *,
-        estimator: str = "differences",
+        estimator: str | Estimator = "differences",
         controls: str | None = None,
         base: int | None = None,
         anticipation: int = 0,
@@ -245,56 +314,131 @@ class DiDResults(Familiar, Tabled):
         alpha: float = 0.05,
         reps: int = 9999,
         seed: Seed = 0,
+        n_jobs: int | None = None,
+        progress: bool = True,
+        **options: Any,
     ) -> EventStudy:
-        """Effects by periods since treatment, valid with even one treated cluster.
+        """Estimate the effects by periods since treatment, with tests for even one treated cluster.
 
         Parameters
         ----------
-        estimator : {"differences", "imputation"}
-            Compare changes since a base period, or predict from all the untreated cells.
-        controls : {"never", "not_yet"}
-            Whom differences compare with. By default the never treated.
+        estimator : str or Estimator
+            ``"differences"`` compares changes since a base period. ``"imputation"`` predicts from
+            all the untreated cells. The name of your own `Estimator` works too.
+        controls : {"never", "not_yet"}, optional
+            The clusters that differences compare with. The default is the never treated.
         base : int, optional
-            The event time that differences start from. By default the last before any anticipation.
+            The event time that differences start from. The default is the last untreated one.
         anticipation : int
-            Periods before adoption that may already hold an effect.
+            The number of periods before the treatment that may already hold an effect.
         window : int or pair, optional
-            Keeps the event times between a pair such as ``(-4, 6)``, or within one number.
+            Keep the event times between a pair such as ``(-4, 6)``, or within one number of zero.
         method : str or InferenceMethod
-            Tests each effect. It gets `reps` and `seed` if it is given by name and has them.
+            It tests each effect. It gets `reps` and `seed` if it is given by name and has them.
+        alpha : float
+            One minus the coverage of the intervals and of the band.
+        reps, seed : int
+            The number of random draws, and their seed.
+        n_jobs : int, optional
+            The number of processes for an estimator that must be refitted for each placebo.
+        progress : bool
+            Show a progress bar once a step has lasted a few seconds.
+        **options
+            The estimator's own options.
+
+        Returns
+        -------
+        EventStudy
+
+        Examples
+        --------
+        >>> from didinfer import DiD, simulate
+        >>> data = simulate.panel(1, 30, 6, start=3)
+        >>> study = DiD.from_formula("y ~ treat | unit + period", data).event_study()
+        >>> study.params.index.tolist()
+        [-3, -2, 0, 1, 2]
         """
-        options = EventOptions(estimator, controls, base, anticipation, window)
-        study = EventStudy.run(self._estimation, self._context, options, method, alpha, reps, seed)
-        warn_all(study.warnings, "event_study")
+        seed = _checked_seed(alpha, reps, seed)
+        given = {"controls": controls, "base": base}
+        options |= {name: value for name, value in given.items() if value is not None}
+        chosen = get_estimator(estimator, options, inspect.signature(self.event_study).parameters)
+        asked = StudyOptions(anticipation, window, Workers(n_jobs, progress))
+        test = _with_draws(method, reps, seed)
+        study = self._study(EventStudy, chosen, asked, test, alpha, reps, seed)
+        warn_all(study.overall.warnings, "event_study")
         return study
 
     def synthetic(
         self,
         kind: str = "did",
         *,
+        method: Method = "auto",
         pooling: float | None = None,
         alpha: float = 0.05,
         reps: int = 499,
         seed: Seed = 0,
+        n_jobs: int | None = None,
         progress: bool = True,
     ) -> Synthetic:
-        """Synthetic difference in differences, or with ``kind="control"`` the synthetic control.
+        """Compare the treated clusters with a weighted average of the controls that tracks them.
 
         Parameters
         ----------
+        kind : {"did", "control"}
+            Synthetic difference in differences, or the synthetic control.
+        method : str or InferenceMethod
+            It tests the effect. ``"auto"`` refits with the treatment given to control clusters.
         pooling : float, optional
-            From 0, where each placebo is scaled by its own fit before the law, to 1, where none is.
-        reps : int
-            The most placebo fits. With one treated cluster there is one for each control.
+            At 0 each placebo is scaled by its own pre-treatment gap, and at 1 none is scaled.
+        alpha : float
+            One minus the coverage of the interval.
+        reps, seed : int
+            The most placebo fits, and their seed. One treated cluster has one for each control.
+        n_jobs : int, optional
+            The number of processes for the placebo fits.
         progress : bool
             Show a progress bar once the run has lasted a few seconds.
+
+        Returns
+        -------
+        Synthetic
+
+        Examples
+        --------
+        >>> from didinfer import DiD, simulate
+        >>> results = DiD.from_formula("y ~ treat | unit + period", simulate.panel(1, 30))
+        >>> round(float(results.synthetic().unit_weights.sum()), 6)
+        1.0
         """
-        hypothesis = Hypothesis(alpha=alpha)
-        with self._context.explaining():
-            estimator = SyntheticEstimator(self._fit, kind)
-            placebos = run_placebos(estimator, pooling, reps, integer_seed(seed), progress)
-        warn_all(placebos.warnings, "synthetic")
-        return Synthetic(estimator, placebos, hypothesis, self._context.of(NAMES[kind]))
+        seed = _checked_seed(alpha, reps, seed)
+        test = _with_draws(BUILT_IN["placebo"] if method == "auto" else method, reps, seed, 499)
+        if pooling is not None:
+            test = get_method(test, pooling=pooling)
+        asked = StudyOptions(workers=Workers(n_jobs, progress))
+        found = self._study(
+            Synthetic, SyntheticEstimator(kind=kind), asked, test, alpha, reps, seed
+        )
+        warn_all(found.overall.warnings, "synthetic")
+        return found
+
+    @cached_property
+    def _pretrend_messages(self) -> tuple[str, ...]:
+        """What the first event study that suits the design says of pre-trends, if any does."""
+        asked = StudyOptions(window=(-PRETREND_PERIODS, 0))
+        for estimator in (Differences(), Imputation()):
+            with contextlib.suppress(DiDError):
+                study = self._study(EventStudy, estimator, asked, get_method("auto"))
+                return (study._pretrend_message(),)
+        return ()
+
+    @property
+    def _said(self) -> list[str]:
+        found = [*self._context.messages, *self._pretrend_messages]
+        try:
+            test = run_method(self._chosen(None), self._fit, Hypothesis(), self._context)
+        except DiDError as error:
+            return [f"There is no test of the effect. {error}", *found]
+        return [*test._said, *found]
 
     def diagnose(
         self, groups: str | None = None, *, alpha: float = 0.05, reps: int = 999, seed: Seed = 0
@@ -303,9 +447,8 @@ class DiDResults(Familiar, Tabled):
 
         `groups` is a column of larger groups, such as counties' states, that may share shocks.
         """
-        Hypothesis(alpha=alpha)
-        check_reps(reps)
-        return diagnose(self._fit, groups, alpha, reps, integer_seed(seed), self._context)
+        seed = _checked_seed(alpha, reps, seed)
+        return diagnose(self._fit, groups, alpha, reps, seed, self._context)
 
     def summary(
         self,
@@ -322,8 +465,12 @@ class DiDResults(Familiar, Tabled):
         `baseline` also shows a logit or probit effect as a change from that probability.
         """
         chosen, hypothesis = self._chosen(method, **options), Hypothesis(alpha=alpha)
+        context = replace(
+            self._context, messages=(*self._pretrend_messages, *self._context.messages)
+        )
+        warn_all(texts(self._pretrend_messages, Level.WARNING), "summary")
         return model_summary.summarise(
-            self._covariates, self._context, chosen, hypothesis, digits, baseline, verbose
+            self._covariates, context, chosen, hypothesis, digits, baseline, verbose
         )
 
     def plot(self, ax: Axes | None = None) -> Axes:

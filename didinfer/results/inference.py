@@ -73,12 +73,23 @@ class InferenceResult(Reported, Tabled):
     details : dict
     """
 
-    method: str
+    _chosen: InferenceMethod
     term: str
     _reference: Reference
     _hypothesis: Hypothesis
     _context: Context
     _messages: tuple[str, ...] = ()
+    #: Those of the messages that explain why ``auto`` chose this method.
+    _choice: tuple[str, ...] = ()
+
+    @property
+    def method(self) -> str:
+        return self._chosen.name
+
+    @property
+    def _title(self) -> str:
+        """The method's proper name. A user's subclass does not inherit that of a built-in one."""
+        return str(vars(type(self._chosen)).get("title") or self.method)
 
     @property
     def null(self) -> float:
@@ -281,9 +292,9 @@ def run_method(
         reference = build_reference(chosen, fit)
     messages = [*caveats(chosen, fit), *remarks, *name_notes(chosen)]
     if options := changed_options(chosen):
-        messages.append(f"Options: {', '.join(options)}.")
+        messages.append(f"The method was run with {', '.join(options)}.")
     result = InferenceResult(
-        chosen.name, fit.names[fit.term], reference, hypothesis, context, tuple(messages)
+        chosen, fit.names[fit.term], reference, hypothesis, context, tuple(messages), tuple(remarks)
     )
     _ = result.pvalue  # A method that fails should do so in the call, not on a later look.
     return result

@@ -2,70 +2,95 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import contextlib
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from didinfer.arrays import Floats
-from didinfer.errors import DiDError
+from didinfer.errors import DiDError, as_list
+from didinfer.estimators.cluster_effects import ClusterEffects
+from didinfer.fit.fit import Fit
 from didinfer.inference.constraints import read_constraints
+from didinfer.inference.joint import wald_from_controls
+from didinfer.inference.method import InferenceMethod
+from didinfer.messages import warning
+from didinfer.methods import failures
 from didinfer.methods.correlated.mht import cluster_weights
 from didinfer.reporting import numerals, plots
 from didinfer.reporting.summary import Summary, Table
-from didinfer.results.inference import Hypothesis, InferenceResult
+from didinfer.results.inference import Hypothesis, InferenceResult, run_method
+from didinfer.results.several import Several
+from didinfer.results.shared import rows
 from didinfer.results.shared.context import Context
-from didinfer.results.shared.displayed import Displayed
+from didinfer.results.shared.displayed import Reported
 from didinfer.results.wald import WaldTest
-from didinfer.studies.cluster_effects import ClusterEffects
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class UnitEffects(Displayed):
-    """Each treated cluster's effect, with the controls' residuals as its reference distribution.
+class UnitEffects(Reported):
+    """Each treated cluster's own effect, tested as any other estimate is.
 
     Attributes
     ----------
     params : pandas.Series
         The effects, by cluster.
+    warnings, notes : tuple of str
     """
 
     _effects: ClusterEffects
+    _method: InferenceMethod
     _alpha: float
+    _reps: int
+    _seed: int
     _context: Context
 
     @property
     def params(self) -> pd.Series:
-        return pd.Series(
-            self._effects.estimates.copy(), index=self._effects.labels, name="estimate"
-        )
+        return pd.Series(self._effects.estimates.copy(), self._effects.labels, name="estimate")
 
-    def _result(self, weights: Floats, term: str, hypothesis: Hypothesis) -> InferenceResult:
-        warnings = self._effects.warnings
-        if np.count_nonzero(weights) > 1:
-            warnings += self._effects.joint_warnings
-        reference = self._effects.combination(weights)
-        return InferenceResult(
-            self._effects.method, term, reference, hypothesis, self._context, warnings
-        )
+    def _fit_of(self, position: int) -> Fit:
+        return self._effects.as_fit(np.eye(1, len(self._effects.labels), position)[0])
 
-    def _each(self) -> list[InferenceResult]:
-        labels, hypothesis = self._effects.labels, Hypothesis(alpha=self._alpha)
-        return [
-            self._result(row, str(label), hypothesis)
-            for row, label in zip(np.eye(len(labels)), labels)
-        ]
+    @cached_property
+    def _each(self) -> Several:
+        labels, estimates = self._effects.labels, self._effects.estimates
+        each = Several(labels, estimates, self._fit_of, self._method, self._context, self._alpha)
+        if not each.tested():
+            raise DiDError(f"This method cannot test a single cluster's effect. {each.reason(0)}")
+        return each
+
+    @property
+    def _said(self) -> list[str]:
+        return [*self._each.messages(), *self._effects.messages, *self._context.messages]
 
     def combine(
         self, weights: Any = None, *, null: float = 0.0, alternative: str = "two-sided"
     ) -> InferenceResult:
-        """A linear combination of the effects; by default their mean.
+        """Test a linear combination of the effects, which is by default their mean.
 
-        `weights` is a mapping from cluster to weight, or a sequence in the order of `params`.
+        Parameters
+        ----------
+        weights : mapping or sequence, optional
+            A weight for each cluster, by label or in the order of `params`.
+        null : float
+        alternative : {"two-sided", "greater", "less"}
+
+        Returns
+        -------
+        InferenceResult
+
+        Examples
+        --------
+        >>> from didinfer import DiD, simulate
+        >>> results = DiD.from_formula("y ~ treat | unit + period", simulate.panel(2, 40))
+        >>> results.unit_effects().combine({0: 1, 1: -1}).term
+        'treat (combination)'
         """
         labels = self._effects.labels
         values = (
@@ -74,12 +99,27 @@ class UnitEffects(Displayed):
             else cluster_weights(weights, labels)
         )
         term = f"{self._context.design.treatment} ({'mean' if weights is None else 'combination'})"
-        return self._result(values, term, Hypothesis(null, self._alpha, alternative))
+        fit, hypothesis = self._effects.as_fit(values), Hypothesis(null, self._alpha, alternative)
+        return replace(run_method(self._method, fit, hypothesis, self._context), term=term)
 
     def wald_test(self, constraints: Any = "zero") -> WaldTest:
-        """Test that all effects are ``"zero"`` or ``"equal"``, or ``C @ params = d``.
+        """Test several constraints on the effects together, with draws from the control clusters.
 
-        For the last, pass ``C`` or ``(C, d)``.
+        Parameters
+        ----------
+        constraints : {"zero", "equal"}, matrix or pair
+            That all effects are zero, or equal; or ``C`` or ``(C, d)`` for ``C @ params = d``.
+
+        Returns
+        -------
+        WaldTest
+
+        Examples
+        --------
+        >>> from didinfer import DiD, simulate
+        >>> results = DiD.from_formula("y ~ treat | unit + period", simulate.panel(3, 40))
+        >>> results.unit_effects().wald_test("equal").df_num
+        2
         """
         names = [str(label) for label in self._effects.labels]
         described, identity = "constraints on the clusters' effects", np.eye(len(names))
@@ -92,56 +132,99 @@ class UnitEffects(Displayed):
             described = f"all treated clusters' effects being {constraints}"
             constraints = identity if constraints == "zero" else np.diff(identity, axis=0)
         matrix, values = read_constraints(constraints, names)
-        effects = self._effects
-        test, warnings = (
-            effects.joint_test(matrix, values),
-            effects.warnings + effects.joint_warnings,
+        effects, first = self._effects, next(iter(self._each.tested().values()))
+        if type(first._chosen).assumed_variance is InferenceMethod.assumed_variance:
+            raise DiDError(
+                f"{first.method!r} has no joint test of the clusters' effects. Use unit_effects() "
+                "with 'auto', 'ct', 'fp' or 'studentized'."
+            )
+        tables = []
+        for fit in map(self._fit_of, range(len(names))):
+            scale, contrasts = np.sqrt(first._chosen.assumed_variance(fit)[0]), fit.contrasts
+            donors, errors = contrasts.donors[0], contrasts.by_kind(fit.resid)[0]
+            tables.append(scale[contrasts.treated] * (errors[donors] / scale[donors]))
+        gap = matrix @ effects.estimates - values
+        test = wald_from_controls(gap, matrix, tables, self._reps, self._seed)
+        few = failures.few_controls_for_draws(effects.fit, "This affects only the joint tests.")
+        messages = (*self.warnings, *as_list(few))
+        return WaldTest(
+            first.method, described, len(values), test, tuple(map(warning, messages)), self._context
         )
-        return WaldTest(effects.method, described, len(values), test, warnings, self._context)
 
     def to_frame(self) -> pd.DataFrame:
-        """One row a treated cluster. P-values are not corrected for their number; see ``mht``."""
-        frame = pd.concat([result.to_frame() for result in self._each()])
-        return frame[["estimate", "pvalue", "lower", "upper"]].set_axis(self._effects.labels)
+        """A row for each treated cluster. The p-values are not corrected for their number.
 
-    def summary(self, *, digits: int | None = None) -> Summary:
-        each, design = self._each(), self._context.design
-        decimals = numerals.decimals_for(
-            [v for r in each for v in (r.estimate, *r.conf_int())], digits
-        )
-        rows = [
-            [
-                r.term,
-                numerals.number(r.estimate, decimals),
-                numerals.probability(r.pvalue),
-                numerals.pair(*r.conf_int(), decimals),
-            ]
-            for r in each
-        ]
-        headers = [
-            design.cluster,
-            "Estimate",
-            "p-value",
-            f"{numerals.coverage(self._alpha)} interval",
-        ]
-        notes = [
-            f"Method: {self._effects.method}, on the controls. P-values are for each cluster alone."
-        ]
-        warnings = self._effects.warnings
-        if len(each) > 1:
-            zero, equal = (
-                numerals.probability(self.wald_test(name).pvalue) for name in ("zero", "equal")
+        Returns
+        -------
+        pandas.DataFrame
+            The columns are ``estimate``, ``pvalue``, ``lower`` and ``upper``.
+
+        Examples
+        --------
+        >>> from didinfer import DiD, simulate
+        >>> results = DiD.from_formula("y ~ treat | unit + period", simulate.panel(3, 40))
+        >>> results.unit_effects().to_frame().shape
+        (3, 4)
+        """
+        return self._each.frame.copy()
+
+    def summary(self, *, digits: int | None = None, verbose: bool = False) -> Summary:
+        """The effects as a table, with the tests that all are zero and that all are equal.
+
+        Parameters
+        ----------
+        digits : int, optional
+            The number of decimal places.
+        verbose : bool
+            Also show the notes on how the method was tuned.
+
+        Returns
+        -------
+        Summary
+
+        Examples
+        --------
+        >>> from didinfer import DiD, simulate
+        >>> results = DiD.from_formula("y ~ treat | unit + period", simulate.panel(3, 40))
+        >>> "all are equal" in results.unit_effects().summary().notes[-2]
+        True
+        """
+        frame, design = self._each.frame, self._context.design
+        cells = rows.as_cells(frame, rows.decimals_of(frame, digits))
+        lines = [[str(label), *row] for label, row in zip(frame.index, cells)]
+        methods = " or ".join(dict.fromkeys(t.method for t in self._each.tested().values()))
+        notes = [*self._said, f"Each cluster is tested by itself, with the method {methods}."]
+        with contextlib.suppress(DiDError):
+            zero, equal = self.wald_test("zero"), self.wald_test("equal")
+            notes += map(warning, zero.warnings)
+            notes.append(
+                f"The p-value is {numerals.probability(zero.pvalue)} for the test that all effects "
+                f"are zero, and {numerals.probability(equal.pvalue)} for the test that all are "
+                "equal."
             )
-            notes.append(f"P-value that all effects are zero: {zero}; that all are equal: {equal}.")
-            warnings += self._effects.joint_warnings
-        notes += dict.fromkeys(note for result in each for note in result._interval_notes)
-        notes = self._context.lines([*warnings, *notes, *self._effects.notes])
-        title = f"Effect of {design.treatment} on {design.outcome}, by treated cluster"
-        return Summary(title, [Table(rows, "lrrr", headers)], notes)
+        return Summary(
+            f"Effect of {design.treatment} on {design.outcome}, by treated cluster",
+            [Table(lines, "lrrr", [design.cluster, *rows.headers(self._alpha)])],
+            self._context.lines(notes, verbose),
+        )
 
     def plot(self, ax: Axes | None = None) -> Axes:
-        """Each cluster's effect and interval."""
-        label = self._context.axis_label(self._alpha)
-        return plots.intervals(
-            ax, self.to_frame(), [bool(self._effects.warnings)] * len(self.params), 0.0, label
-        )
+        """Draw each cluster's effect and interval.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> from didinfer import DiD, simulate
+        >>> results = DiD.from_formula("y ~ treat | unit + period", simulate.panel(3, 40))
+        >>> ax = results.unit_effects().plot()
+        """
+        tests, frame = self._each.tested(), self.to_frame()
+        flagged = [p in tests and bool(tests[p].warnings) for p in range(len(frame))]
+        return plots.intervals(ax, frame, flagged, 0.0, self._context.axis_label(self._alpha))

@@ -58,18 +58,12 @@ def test_one_treated_cluster_is_ranked_among_the_controls_changes():
     frame = make(units=40)
     y = frame.y.to_numpy().reshape(40, 6)
     change = np.delete(y - y[:, [2]], 2, axis=1)
-    gap = change - change[1:].mean(axis=0)
-    before = y[:, :3] - y[:, :3].mean(axis=0)
-    v = before.var(axis=1)
-    own, pooling = v / np.median(v), 1.7 / 3
-    leads = pooling / 3 + (1 - pooling / 3) * np.minimum(own, 3 * own[1:].max())
-    h = np.sqrt(np.column_stack([leads] * 2 + [pooling + (1 - pooling) * own] * 3))
-    draws = abs(gap[1:]) * np.sqrt(39 / 38) * h[0] / h[1:]
-    draws *= np.sqrt(1 + gap[1:].var(axis=0, ddof=1) / 39 / (draws**2).mean(axis=0))
+    gap = change - change.mean(axis=0)
+    v = (y[:, :3] - y[:, :3].mean(axis=0)).var(axis=1)
+    statistic = abs(gap[:, 2:]) / np.sqrt(1.7 / 3 + (1 - 1.7 / 3) * v / np.median(v))[:, None]
     table = fit(frame, "y ~ d | unit + year").event_study().to_frame()
-    assert_allclose(table.estimate, gap[0])
-    assert_allclose(table.upper - table.estimate, np.sort(draws, axis=0)[-2])
-    assert_allclose(table.pvalue, (1 + (draws >= abs(gap[0])).sum(axis=0)) / 40)
+    assert_allclose(table.estimate, change[0] - change[1:].mean(axis=0))
+    assert_allclose(table.pvalue.loc[0:], (statistic >= statistic[0]).mean(axis=0))
     assert (table.band_upper >= table.upper).all()
 
 
@@ -89,7 +83,10 @@ def test_window_overall_effect_and_pretrend():
     assert_allclose(study.params, [0, 0, 1, 2], atol=0.05)
     assert study.overall.estimate == pytest.approx(1.5, abs=0.05)
     frame["y"] += (frame.unit < 2) * frame.t
-    assert fit(frame, "y ~ d | unit + year").event_study().pretrend.pvalue < 0.001
+    trending = fit(frame, "y ~ d | unit + year")
+    assert trending.event_study(window=(-3, 1)).pretrend.pvalue < 0.001
+    # The earliest periods belong to one cluster among 60, which can show no more than that.
+    assert trending.event_study().pretrend.pvalue == pytest.approx(1 / 60, abs=0.005)
 
 
 def test_few_controls_and_gaps_are_reported():
@@ -100,7 +97,7 @@ def test_few_controls_and_gaps_are_reported():
     assert np.isinf(study.to_frame()[["lower", "band_upper"]]).all(axis=None)
     assert all(
         phrase in text
-        for phrase in ("always treated: 1 cluster", "lack periods", "at least 19 controls")
+        for phrase in ("leaves out 1 cluster that had the treatment", "at least 19 control")
     )
 
 
@@ -114,7 +111,6 @@ def test_few_controls_and_gaps_are_reported():
             "never-treated clusters, and there are 0",
         ),
         (lambda f: f.assign(d=f.d * f.t), "unit", "is a dose"),
-        (lambda f: f[(f.unit != 1) | (f.t != 3)], "unit", "date of adoption is unknown for 1"),
         (lambda f: f, "unit[year]", "own trend"),
     ],
 )
@@ -219,8 +215,11 @@ def test_imputation_takes_a_missing_transition_year_and_alternate_years():
         frame[(frame.t + frame.unit // 2) % 2 == 0],
     ):
         results = fit(part, PLAIN)
-        with pytest.raises(DiDError, match="imputation"):
-            results.event_study()
+        try:
+            told = " ".join(results.event_study().notes)
+        except DiDError as error:
+            told = str(error)
+        assert "Try estimator='imputation'" in told
         study = results.event_study(estimator="imputation")
         assert study.overall.estimate == pytest.approx(1, abs=0.05)
 
@@ -291,7 +290,7 @@ def test_few_clusters_to_compare_with_draw_a_warning_in_every_test():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"estimator": "imputed"}, "estimator must be"),
+        ({"estimator": "imputed"}, "Unknown estimator"),
         ({"estimator": "imputation", "base": -2}, "neither base"),
         ({"base": 0}, "-1 or earlier"),
         ({"base": -1, "anticipation": 1}, "-2 or earlier"),
@@ -338,7 +337,9 @@ def test_the_pretrend_test_holds_within_small_regions():
 def test_small_panels_where_nearly_all_adopt_get_an_answer_and_a_warning(options, starts):
     study = fit(make(starts, units=len(starts), years=7), PLAIN).event_study(**options)
     assert "Few untreated clusters" in study.warnings[0]
-    assert np.isfinite([*study.by_cohort().lower, *study.by_period().lower]).all()
+    rows = pd.concat([study.by_cohort(), study.by_period()])
+    assert np.isfinite(rows.estimate).all()
+    assert not (rows.pvalue[rows.n_treated == 1] < 1 / len(starts)).any()
 
 
 def test_imputation_counts_treated_rows_that_have_no_pre_period():

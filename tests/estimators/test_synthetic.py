@@ -97,7 +97,7 @@ def test_its_size():
 def test_donors_with_gaps_are_dropped_and_named():
     frame = make((4,), units=25, years=7)
     found = fit(frame.query("unit != 7 or t != 2"), PLAIN).synthetic()
-    assert "Dropped as donors for missing periods: 7" in flat(found.summary())
+    assert "not used as donors: 7" in flat(found.summary())
     assert found.estimate == pytest.approx(
         fit(frame.query("unit != 7"), PLAIN).synthetic().estimate
     )
@@ -107,8 +107,8 @@ def test_donors_with_gaps_are_dropped_and_named():
     ("frame", "message"),
     [
         (make((4,)).query("unit > 0 or t != 1"), "missing for 0.*imputation"),
-        (make((1,)), "two or more periods before adoption.*Use infer"),
-        (make((3,) * 6), "Too few controls to play the treated.*Use event_study"),
+        (make((1,)), "two or more periods before treatment.*Use infer"),
+        (make((3,) * 6), "too few control clusters.*Use event_study"),
         (make().eval("d = d * t"), "is a dose"),
     ],
 )

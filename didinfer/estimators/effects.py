@@ -1,0 +1,303 @@
+"""What all estimators share: an effect for every treated cell, and the averages of those effects.
+
+Unless a docstring says otherwise, an array here is a panel, with a row for each cluster and a
+column for each period.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from didinfer.arrays import Bools, Floats, Ints, compress, ratio
+from didinfer.errors import ALWAYS_TREATED, DiDError, counted
+from didinfer.estimators.study_options import StudyOptions
+from didinfer.estimators.untreated import without_effect_terms
+from didinfer.fit.average import Average
+from didinfer.fit.fit import Fit
+from didinfer.fit.volatility import Volatility, measure_volatility
+from didinfer.messages import Level, Message
+
+# The cohorts' arrays are kept up to this many numbers each, and are recomputed beyond that.
+_KEPT_ENTRIES = 2_000_000
+
+
+@dataclass(frozen=True)
+class Cohort:
+    """The clusters that are first treated at one date, and placebo effects at the same date.
+
+    Attributes
+    ----------
+    members
+        The rows of those clusters.
+    gap, known
+        The effect that each cluster would show had it been treated at that date, and where that
+        can be computed.
+    share
+        Each cluster's weight in the comparison. It sums to one in each period that has one.
+    compared
+        By period, whether the error of that comparison enters the members' effects.
+    """
+
+    members: Ints
+    gap: Floats
+    known: Bools
+    share: Floats
+    compared: Bools
+
+
+class CellEffects(ABC):
+    """An estimator's effect in every cell of the treated clusters.
+
+    Attributes
+    ----------
+    fit
+        The regression, which supplies the data and the design.
+    model
+        Its cells, with the covariates that an estimator may adjust for.
+    dates, time
+        By cluster, the position of its first treated period or -1; and each cell's event time.
+    untreated
+        The observed cells before treatment and before any anticipation of it.
+    effect, mass
+        The effects, pre-treatment ones included, and their weights, which are zero elsewhere.
+    """
+
+    #: How messages name what is being estimated, and what they suggest if no effect is identified.
+    purpose = "An event study"
+    advice = "Each needs untreated periods of its own, and untreated clusters in its period."
+    #: The event time whose effect is zero by construction, if there is one.
+    base_time: int | None = None
+
+    weight: Floats
+
+    def __init__(self, estimator: Any, fit: Fit, options: StudyOptions) -> None:
+        self.estimator, self.fit, self.options = estimator, fit, options
+        fit.require_least_squares(self.purpose)
+        fit.require_noise()
+        panel = fit.panel
+        self.dates, self.clock = self._read_dates(), panel.clock
+        self.always = fit.kernel.cells.always_treated
+        self.never = ~panel.treated & ~self.always
+        self.observed = panel.observed & ~self.always[:, None]
+        self.time = self.clock - self.dates[:, None]
+        self.untreated = self.observed & (self.never[:, None] | (self.time < -options.anticipation))
+        if not self.untreated[panel.treated].any():
+            raise DiDError(
+                f"With anticipation={options.anticipation}, the treated clusters have no untreated "
+                "period left to compare with. Use a smaller value."
+            )
+        self.model, self.messages = without_effect_terms(fit.kernel.cells, self.untreated)
+        self.messages += panel.spacing_notes
+        if self.always.any():
+            self.messages.append(
+                f"The estimate leaves out {counted(int(self.always.sum()), 'cluster')} that had "
+                f"the treatment in every period. {ALWAYS_TREATED}"
+            )
+        self._kept: dict[int, Cohort] = {}
+        self._averages: dict[str, Averages] = {}
+        self._prepare()
+        self._keep_window(*self._estimate())
+
+    def _read_dates(self) -> Ints:
+        panel = self.fit.panel
+        panel.require_whole(self.purpose, "infer()")
+        dates = panel.dates(self.purpose, "infer()")
+        if not panel.binary:
+            raise DiDError(
+                f"{self.purpose} needs a treatment of 0 or 1, but {self.fit.names[0]!r} is a dose. "
+                "Use infer()."
+            )
+        return dates
+
+    @abstractmethod
+    def _prepare(self) -> None:
+        """Check that the estimator applies, and set `weight` and whatever the cohorts need."""
+
+    @abstractmethod
+    def _cohort(self, date: int) -> Cohort: ...
+
+    @abstractmethod
+    def as_fit(self, by: str = "overall", position: int = 0) -> Fit:
+        """One of the `averages`, in the form that every inference method takes."""
+
+    @property
+    @abstractmethod
+    def description(self) -> str:
+        """A sentence that tells the reader of a summary what the effects are."""
+
+    def before(self, date: int) -> Bools:
+        """The periods in which a cluster that is first treated at `date` is still unaffected."""
+        return self.clock < date - self.options.anticipation
+
+    def cohorts(self, mass: Floats | None = None) -> Iterator[Cohort]:
+        """Each cohort in turn, or those that have some `mass`."""
+        chosen = self.dates >= 0 if mass is None else mass.any(axis=1)
+        for date in np.unique(self.dates[chosen]).tolist():
+            cohort = self._kept.get(date) or self._cohort(date)
+            if (len(self._kept) + 1) * self.time.size <= _KEPT_ENTRIES:
+                self._kept[date] = cohort
+            yield cohort
+
+    def _estimate(self) -> tuple[Floats, Bools]:
+        """The effect in each cell of the treated clusters, and where it is identified."""
+        effect, known = np.zeros(self.time.shape), np.zeros(self.time.shape, dtype=bool)
+        for cohort in self.cohorts():
+            members = cohort.members
+            effect[members] = cohort.gap[members]
+            known[members] = cohort.known[members] & (cohort.share.any(axis=0) | ~cohort.compared)
+        return effect, known
+
+    def _keep_window(self, effect: Floats, known: Bools) -> None:
+        low, high = self.options.bounds(int(self.clock[-1]) + 1)
+        inside = (self.dates >= 0)[:, None] & (self.time >= low) & (self.time <= high)
+        wanted = inside & self.fit.panel.on
+        if not wanted.any():
+            raise DiDError(
+                "No treated cluster is observed under treatment in the window "
+                f"{self.options.window!r}. Choose a window that includes event time 0 or later."
+            )
+        self.mass = self.weight * (known & inside)
+        self.effect = np.where(self.mass > 0, effect, 0)
+        lost, total = int((wanted & ~known).sum()), int(wanted.sum())
+        if lost == total:
+            raise DiDError(f"No treated cell can be compared with an untreated one. {self.advice}")
+        if lost:
+            most = 2 * lost > total
+            self.messages.append(
+                Message(
+                    f"The estimate leaves out {lost:,} of the {total:,} treated cells, because the "
+                    f"data have nothing to compare them with.{f' {self.advice}' if most else ''}",
+                    Level.WARNING if most else Level.NOTE,
+                )
+            )
+
+    def averages(self, by: str) -> Averages:
+        """The averages by "event_time", "cohort" or "period", or the "overall" one."""
+        if by not in self._averages:
+            self._averages[by] = Averages(self, by)
+        return self._averages[by]
+
+    def comparison(self, averages: Averages) -> Floats:
+        """Each cluster's weight as a comparison, as averages by clusters."""
+        weight = np.zeros((len(averages.labels), len(self.time)))
+        for cohort in self.cohorts(averages.mass):
+            averages.add_periods(weight, cohort, cohort.share)
+        return weight
+
+    def comparison_error(self, averages: Averages) -> Floats:
+        """Each cluster's part of the error as a comparison, as averages by clusters."""
+        error = np.zeros((len(averages.labels), len(self.time)))
+        for cohort in self.cohorts(averages.mass):
+            averages.add_periods(error, cohort, cohort.share * cohort.gap, -1.0 * cohort.compared)
+        return error
+
+    def typical_comparisons(self) -> int:
+        """The median number of clusters that a treated cell is compared with."""
+        counts = np.zeros(self.time.shape)
+        for cohort in self.cohorts():
+            counts[cohort.members] = np.count_nonzero(cohort.share, axis=0)
+        return int(np.median(counts[(self.mass > 0) & (self.time >= 0)]))
+
+    @cached_property
+    def volatility(self) -> Volatility:
+        """How much each cluster varies before the first treatment starts."""
+        first = self.dates[self.dates >= 0].min()
+        return measure_volatility(self.fit.kernel.cells, self.before(first), self.fit.kernel.metric)
+
+
+class Averages:
+    """Weighted averages of a study's effects.
+
+    Attributes
+    ----------
+    labels
+        What each average is for: an event time, or the position of a date or of a period.
+    code, mass
+        For each cell, the average that it belongs to and its weight there.
+    """
+
+    def __init__(self, study: CellEffects, by: str) -> None:
+        self._study, self._by = study, by
+        keys = {"event_time": study.time, "cohort": study.dates[:, None], "period": study.clock}
+        mass = study.mass if by == "event_time" else study.mass * (study.time >= 0)
+        # Only the treated clusters have effects, and they may be a small part of the panel.
+        self._cells = cells = np.nonzero(mass)
+        self._codes, self.labels = compress(np.broadcast_to(keys.get(by, 0), mass.shape)[cells])
+        self._mass = mass[cells] / np.bincount(self._codes, mass[cells])[self._codes]
+        self.code, self.mass = np.zeros(mass.shape, dtype=np.intp), np.zeros(mass.shape)
+        self.code[cells], self.mass[cells] = self._codes, self._mass
+        self.estimates = self._mean(study.effect)
+        self.share = self._by_cluster(np.ones(mass.shape))
+
+    def _mean(self, values: Floats) -> Floats:
+        return np.bincount(self._codes, self._mass * values[self._cells])
+
+    def _by_cluster(self, values: Floats) -> Floats:
+        """Each cluster's weighted sum in each average, as averages by clusters."""
+        n, k = len(self.code), len(self.labels)
+        place = self._codes * n + self._cells[0]
+        return np.bincount(place, self._mass * values[self._cells], k * n).reshape(k, n)
+
+    def add_periods(
+        self, total: Floats, cohort: Cohort, values: Floats, factor: Floats | float = 1.0
+    ) -> None:
+        """Add each period's column of `values` to the average that holds the cohort's cells."""
+        mass = self.mass[cohort.members].sum(axis=0) * factor
+        periods = np.flatnonzero(mass)
+        code, rows = compress(self.code[cohort.members].max(axis=0)[periods])
+        weights = np.zeros((len(rows), len(mass)))
+        weights[code, periods] = mass[periods]
+        total[rows] += weights @ values.T
+
+    def mass_of(self, position: int) -> Floats:
+        return np.asarray(self.mass * (self.code == position))
+
+    @cached_property
+    def noise(self) -> Floats:
+        """Each effect less the mean effect at its event time. It has mean zero in each average."""
+        by_time = self._study.averages("event_time")
+        noise = self._study.effect - by_time.estimates[by_time.code]
+        if self._by == "overall":
+            # Means by event time take more of a cluster's noise than one mean would.
+            left = 1 - self.share[0][:, None], 1 - by_time.mass
+            noise = noise * np.sqrt(ratio(np.maximum(left[0], 0), left[1] * (left[1] > 1e-9)))
+        return np.asarray((noise - self._mean(noise)[self.code]) * (self.mass > 0))
+
+    @cached_property
+    def comparison(self) -> Floats:
+        return self._study.comparison(self)
+
+    @cached_property
+    def _influence(self) -> Floats:
+        return self._by_cluster(self.noise) + self._study.comparison_error(self)
+
+    def _influence_of(self, position: int) -> Floats:
+        return np.asarray(self._influence[position])
+
+    def average(self, position: int) -> Average:
+        study = self._study
+        return Average(
+            study.fit,
+            float(self.estimates[position]),
+            self.share[position],
+            self.comparison[position],
+            partial(self._influence_of, position),
+            partial(average_of, study.estimator, study.options, by=self._by, position=position),
+        )
+
+
+def cell_effects(estimator: Any, options: StudyOptions, fit: Fit) -> CellEffects:
+    """Run an `Estimator` on the data of a regression."""
+    return estimator._effects(estimator, fit, options)  # type: ignore[no-any-return]
+
+
+def average_of(
+    estimator: Any, options: StudyOptions, fit: Fit, by: str = "overall", position: int = 0
+) -> Fit:
+    return cell_effects(estimator, options, fit).as_fit(by, position)

@@ -1,0 +1,169 @@
+"""Estimators that compare each cluster's change from its own baseline with other clusters' changes.
+
+They are linear in the outcome. So every treated cluster has a contrast over the periods, which
+the few-treated methods apply to the other clusters' residuals, and nothing is ever refitted.
+"""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from didinfer.algebra.metric import Metric
+from didinfer.algebra.prediction import net_of_control_effects
+from didinfer.arrays import Bools, Floats, Ints, frozen, ratio
+from didinfer.cells.cells import Cells
+from didinfer.estimators.effects import Averages, CellEffects, Cohort
+from didinfer.estimators.untreated import orthonormal_on
+from didinfer.fit.average import AverageFit
+from didinfer.fit.fit import Fit
+from didinfer.fit.volatility import Volatility
+from didinfer.thresholds import LEAD_VARIANCE_CAP
+
+
+class LinearEffects(CellEffects):
+    """`_prepare` sets these, besides `weight`.
+
+    Attributes
+    ----------
+    cells
+        One cell for each cluster and period, with the outcome net of the covariates.
+    values
+        The same outcome as a panel, net of any fixed effects that a plain comparison would leave.
+    comparable
+        The cells that may serve in a comparison.
+    own_basis
+        Panels that span a cluster's own fixed effects.
+    """
+
+    cells: Cells
+    values: Floats
+    comparable: Bools
+    own_basis: list[Floats]
+
+    @abstractmethod
+    def baseline(self, date: int) -> Bools:
+        """The periods from which a cluster that is first treated at `date` takes its own level."""
+
+    @abstractmethod
+    def _changes(self, date: int) -> tuple[Floats, Bools, Bools]:
+        """Each cluster's values less its baseline, where they are known, and `Cohort.compared`."""
+
+    def overlap(self, mass: Floats) -> float:
+        """The share of an average's variance that comes from the covariates' coefficients."""
+        return 0.0
+
+    def _cohort(self, date: int) -> Cohort:
+        change, known, compared = self._changes(date)
+        members = self.dates == date
+        steady = (self.comparable | ~self.observed)[:, self.baseline(date)].all(axis=1) & ~members
+        share = self.weight * (self.comparable & known & steady[:, None])
+        share *= ratio(np.ones(1), share.sum(axis=0))
+        change -= np.einsum("it,it->t", share, change) * compared
+        return Cohort(np.flatnonzero(members), change, known, share, compared)
+
+    def as_fit(self, by: str = "overall", position: int = 0) -> Fit:
+        return LinearFit(self, self.averages(by), position)
+
+
+class LinearFit(AverageFit):
+    """Its panel holds the untreated cells, and as treated cells those that are averaged."""
+
+    def __init__(self, study: LinearEffects, averages: Averages, position: int) -> None:
+        super().__init__(averages.average(position))
+        self._study, self._averages, self._position = study, averages, position
+        self._levels_only = len(study.own_basis) == 1
+
+    def require_noise(self) -> None:
+        self._require_variation(self.influence)
+
+    @cached_property
+    def _mass(self) -> Floats:
+        return self._averages.mass_of(self._position)
+
+    @cached_property
+    def _kept(self) -> Bools:
+        kept = np.zeros(self._mass.shape, dtype=bool)
+        kept[self.used] = ((self._study.untreated & self._study.observed) | (self._mass > 0))[
+            self.used
+        ]
+        return kept
+
+    @cached_property
+    def _periods(self) -> Ints:
+        return np.flatnonzero(self._kept.any(axis=0))
+
+    @cached_property
+    def _cells(self) -> Cells:
+        cells = self._study.cells
+        marked = cells.with_means(0, 1.0 * (self._mass.ravel()[cells.index.slot] > 0))
+        return marked.take(np.flatnonzero(self._kept.ravel()[cells.index.slot]))
+
+    def _cut(self, whole: Floats) -> Floats:
+        return np.asarray(whole[self.used][:, self._periods] * self.panel.observed)
+
+    @cached_property
+    def overlap(self) -> float:  # type: ignore[override]
+        return self._study.overlap(self._mass)
+
+    @cached_property
+    def outcome(self) -> Floats:
+        return frozen(self._cut(self._regression.outcome))
+
+    @cached_property
+    def adjusted_outcome(self) -> Floats:
+        return frozen(self._cells.index.panel_mean(self._cells.means[:, -1]))
+
+    @cached_property
+    def _net(self) -> list[Floats]:
+        """The treatment, and the outcome less its effects, each net of the fixed effects."""
+        index, columns = self._cells.index, self._cells.means.copy()
+        explained = (self._study.effect - self._averages.noise) * (self._mass > 0)
+        columns[:, -1] -= self._cut(explained).ravel()[index.slot]
+        metric = Metric(index)
+        return [frozen(index.panel_mean(c)) for c in metric.unwhiten(metric.absorb(columns)).T]
+
+    @property
+    def net_treatment(self) -> Floats:
+        return self._net[0]
+
+    @property
+    def resid(self) -> Floats:
+        return self._net[1]
+
+    @cached_property
+    def control_resid(self) -> Floats:
+        cells = self._cells
+        net = net_of_control_effects(cells.index, cells.means[:, -1], cells.treated)
+        return frozen(cells.index.panel_mean(net))
+
+    def _contrast(self, row: int, observed: Bools) -> Floats:
+        """The mean over the averaged periods, less the cluster's own fit on its baseline."""
+        study, cluster, periods = self._study, self.used[row], self._periods
+        mass = self._mass[cluster, periods] * observed
+        mass = ratio(mass, mass.sum(axis=1, keepdims=True))
+        baseline = study.baseline(study.dates[cluster])[periods] & observed & (mass == 0)
+        weight = study.weight[cluster, periods] * baseline
+        columns = [np.broadcast_to(z[cluster, periods], mass.shape) for z in study.own_basis]
+        basis, fixed = orthonormal_on(columns, weight)
+        vectors = mass - sum(weight * z * (z * mass).sum(axis=1, keepdims=True) for z in basis)
+        return np.asarray(vectors * ((mass == 0) | fixed).all(axis=1, keepdims=True))
+
+    @cached_property
+    def volatility(self) -> Volatility:
+        found = self._study.volatility.take(self.used)
+        if found.problem or not (self._mass * self._study.untreated).any() or not self.n_controls:
+            return found
+        # The variance comes from the very periods under test, so a real pre-trend would inflate it.
+        typical = np.ones(self.n_clusters)
+        if found.inverse_size is not None:
+            typical = found.size_line[0] + found.size_line[1] * found.inverse_size
+        most = LEAD_VARIANCE_CAP * (found.variance / typical)[~self.changing].max() * typical
+        return (
+            replace(found, variance=frozen(np.minimum(found.variance, most)))
+            if most.all()
+            else found
+        )

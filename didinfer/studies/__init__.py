@@ -1,1 +1,0 @@
-"""Inference on several effects at once: by event time, or by treated cluster."""
