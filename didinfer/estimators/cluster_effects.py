@@ -28,6 +28,7 @@ class ClusterEffects:
     """
 
     def __init__(self, fit: Fit) -> None:
+        fit.require_linear("An effect for each cluster", "event_study().by_cohort()")
         self.fit, contrasts, cells = fit, fit.contrasts, fit.kernel.cells
         contrasts.require_donors()
         self.labels, count = fit.clusters[contrasts.treated], len(contrasts.treated)

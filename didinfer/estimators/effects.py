@@ -80,6 +80,7 @@ class CellEffects(ABC):
         self.estimator, self.fit, self.options = estimator, fit, options
         fit.require_least_squares(self.purpose)
         fit.require_noise()
+        self._check_family()
         panel = fit.panel
         self.dates, self.clock = self._read_dates(), panel.clock
         self.always = fit.kernel.cells.always_treated
@@ -93,7 +94,7 @@ class CellEffects(ABC):
                 "period left to compare with. Use a smaller value."
             )
         self.model, self.messages = without_effect_terms(fit.kernel.cells, self.untreated)
-        self.messages += panel.spacing_notes
+        self.messages += panel.calendar_notes
         if self.always.any():
             self.messages.append(
                 f"The estimate leaves out {counted(int(self.always.sum()), 'cluster')} that had "
@@ -103,6 +104,9 @@ class CellEffects(ABC):
         self._averages: dict[str, Averages] = {}
         self._prepare()
         self._keep_window(*self._estimate())
+
+    def _check_family(self) -> None:
+        self.fit.require_linear(self.purpose, "event_study(estimator='imputation')")
 
     def _read_dates(self) -> Ints:
         panel = self.fit.panel

@@ -107,4 +107,4 @@ class Imputation(Estimator):
         gram = np.diag(weight.sum(axis=0)) - weight.T @ within
         period = np.linalg.lstsq(gram, (weight * centred).sum(axis=0), rcond=1e-12)[0]
         predicted = (within * (values - period)).sum(axis=1, keepdims=True) + period
-        return np.where(weight.any(axis=0) & weight.any(axis=1)[:, None], predicted, np.nan)
+        return np.where(weight.any(axis=0) & weight.any(axis=1, keepdims=True), predicted, np.nan)

@@ -1,8 +1,4 @@
-"""Effects from any estimator's ``counterfactual``, and the placebo refits that test them.
-
-Each date of treatment is given to each never-treated cluster in turn. The effect that the estimator
-then finds there is that cluster's contrast, so every few-treated method applies.
-"""
+"""Effects from any estimator's ``counterfactual``, and the placebo refits that test them."""
 
 from __future__ import annotations
 
@@ -18,7 +14,8 @@ from didinfer.algebra.prediction import Predictor
 from didinfer.arrays import Bools, Floats, frozen, ratio
 from didinfer.cells.index import CellIndex
 from didinfer.errors import DiDError, counted
-from didinfer.estimators.effects import Averages, CellEffects, Cohort
+from didinfer.estimators.effects import Averages, Cohort
+from didinfer.estimators.gaps import GapEffects
 from didinfer.estimators.untreated import (
     UntreatedFit,
     by_period_only,
@@ -26,7 +23,6 @@ from didinfer.estimators.untreated import (
     orthonormal_on,
     own_columns,
 )
-from didinfer.fit.changes import Changes, ChangesFit, centred_response
 from didinfer.fit.fit import Fit
 from didinfer.fit.refit import Refit
 from didinfer.fit.volatility import Volatility
@@ -70,7 +66,7 @@ def _placebo_gap(refit: Refit, like: int, donor: int) -> Floats:
     return np.asarray(refit.outcome[donor] - refit.predict(outcome, refit.weight)[donor])
 
 
-class PredictedEffects(CellEffects):
+class PredictedEffects(GapEffects):
     """`refit` holds the panels that the estimator receives."""
 
     @property
@@ -126,8 +122,8 @@ class PredictedEffects(CellEffects):
         resid = index.panel_sum(predictor.net(values.ravel()[index.slot][:, None])[:, 0])
         # A control's own trend must come from the same periods as a treated cluster's. Otherwise
         # the placebo effects would lack the error of extrapolating it.
-        early = self.untreated & self.before(self.dates[self.dates >= 0].min())
-        early = np.where(early.any(axis=1, keepdims=True), early, self.untreated) * 1.0
+        early: Floats = self.untreated & self.before(self.dates[self.dates >= 0].min())
+        early = np.where(early.any(axis=1, keepdims=True), early, self.untreated).astype(float)
         basis, fixed = orthonormal_on(own, early)
         self.observed = self.observed & fixed & (index.panel_sum(1.0 * predictor.identified) > 0)
         level = ratio((early * values).sum(axis=1), early.sum(axis=1))[:, None]
@@ -162,7 +158,7 @@ class PredictedEffects(CellEffects):
             refit.remembered[date] = self._placebo_gaps(members[0])
         gap = np.full(self.time.shape, np.nan)
         gap[refit.donors], gap[members] = refit.remembered[date], self._gap[members]
-        known, compared = ~np.isnan(gap), np.ones(gap.shape[1], dtype=bool)
+        known, compared = ~np.isnan(gap), np.ones(len(self.clock), dtype=bool)
         return Cohort(members, np.nan_to_num(gap), known, self._share, compared)
 
     def _placebo_gaps(self, like: int) -> Floats:
@@ -170,7 +166,7 @@ class PredictedEffects(CellEffects):
         refit, later = self.refit, self.refit.hidden[like]
         outcome, start = np.where(refit.hidden, np.nan, refit.outcome), int(later.argmax())
         # A donor without an earlier period cannot be given this date.
-        able = self.observed[refit.donors][:, ~later].any(axis=1)
+        able: Bools = np.asarray(self.observed[refit.donors][:, ~later].any(axis=1))
         gaps = np.full((len(able), len(later)), np.nan)
         predicted = self.estimator.placebo_counterfactual(outcome, refit.weight.copy(), start)
         if predicted is None:
@@ -190,31 +186,16 @@ class PredictedEffects(CellEffects):
         """Each cluster's mean squared gap before the first treatment, if the fit leaves any."""
         plain, cohorts = super().volatility, list(self.cohorts())
         early = self.before(self.dates[self.dates >= 0].min())
-        squares = sum((cohort.gap[:, early] ** 2).sum(axis=1) for cohort in cohorts)
-        count = sum(cohort.known[:, early].sum(axis=1) for cohort in cohorts)
+        squares = np.sum([cohort.gap[:, early] ** 2 for cohort in cohorts], axis=(0, 2))
+        count = np.sum([cohort.known[:, early] for cohort in cohorts], axis=(0, 2))
         variance, known = ratio(squares, count), plain.known & (count > 0)
         if not known.any() or np.median(variance[known]) <= 1e-10 * plain.typical:
             return plain
         variance = np.where(known, variance, np.median(variance[known]))
         return replace(plain, variance=frozen(variance), known=frozen(known))
 
-    def _changes(self, averages: Averages, position: int) -> Changes:
-        mass, share = averages.mass_of(position), averages.share[position]
-        treated = share > 0
-        unit = mass[treated] / share[treated, None]
-        keys = np.column_stack([self.dates[treated], unit.round(12)])
-        _, examples, kind = np.unique(keys, axis=0, return_index=True, return_inverse=True)
-        errors = np.empty((len(examples), len(share)))
-        for cohort in self.cohorts(mass):
-            for k in np.flatnonzero(np.isin(np.flatnonzero(treated)[examples], cohort.members)):
-                weights = unit[examples[k]]
-                errors[k] = ratio(cohort.gap @ weights, cohort.known @ weights, np.nan)
-        errors[:, treated] = (unit * averages.noise[treated]).sum(axis=1)
-        response = centred_response(treated, treated | self.never)
-        return Changes(kind.ravel(), errors, np.tile(response, (len(errors), 1)), self.volatility)
-
     def as_fit(self, by: str = "overall", position: int = 0) -> Fit:
-        averages = self.averages(by)
-        fit = ChangesFit(averages.average(position), partial(self._changes, averages, position))
-        fit.overlap, fit.refit, fit.mass = self._overlap, self.refit, averages.mass_of(position)
+        fit = super().as_fit(by, position)
+        fit.overlap, fit.refit = self._overlap, self.refit
+        fit.mass = self.averages(by).mass_of(position)
         return fit

@@ -18,6 +18,8 @@ class StudyOptions:
 
     anticipation: int = 0
     window: Window = None
+    balanced: bool = False
+    bin_ends: bool = False
     workers: Workers = field(default_factory=Workers)
 
     def __post_init__(self) -> None:

@@ -25,7 +25,8 @@ def without_effect_terms(cells: Cells, untreated: Bools) -> tuple[Cells, list[st
     that only mark a cluster or a period, since the fixed effects take their place.
     """
     index, last = cells.index, len(cells.names) - 1
-    covariates, left_out = [], []
+    covariates: list[int] = []
+    left_out: list[int] = []
     for j in (j for j in range(1, last) if j not in cells.design_terms):
         values, controls = cells.means[:, j], ~cells.treated & untreated.any(axis=1)
         steady = np.ptp(values[untreated.ravel()[index.slot]]) <= 1e-12 * np.abs(values).max()

@@ -4,9 +4,8 @@ from __future__ import annotations
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -119,10 +118,6 @@ class Fit(ABC):
         """The largest distance of the outcome from its mean, against which rounding is judged."""
         return float(np.abs(self.kernel.cells.means[:, -1]).max())
 
-    def test(self, method: Any, build: Callable[[Any, Fit], Any]) -> Any:
-        """Build a method's test. A fit that depends on the null value overrides this to refit."""
-        return build(method, self)
-
     @property
     def changing(self) -> Bools:
         """The clusters in which the regressor under test changes."""
@@ -228,6 +223,14 @@ class Fit(ABC):
             raise DiDError(
                 f"The model fits {self.kernel.cells.names[-1]!r} exactly, so there is no residual "
                 "variation to base inference on. Check for a regressor that determines the outcome."
+            )
+
+    def require_linear(self, purpose: str, instead: str) -> None:
+        """Refuse a Poisson fit, whose working regression would give a plausible wrong number."""
+        if self.family:
+            raise DiDError(
+                f"{purpose} is not defined here for family={self.family!r}. Use {instead}, or fit a "
+                "linear model of the rate."
             )
 
     def require_least_squares(self, purpose: str) -> None:

@@ -20,6 +20,7 @@ from didinfer.inference.draws import TAILS, Draws
 from didinfer.inference.joint import JointTest, wald_f
 from didinfer.inference.picks import Seed, check_reps, check_seed
 from didinfer.inference.reference import PValues, Reference, StudentT
+from didinfer.inference.refitted import impose_null
 from didinfer.messages import warning
 
 REGISTRY: dict[str, type[InferenceMethod]] = {}
@@ -244,7 +245,7 @@ def covariance_of(method: InferenceMethod, fit: Fit) -> Covariance:
 
 def build_reference(method: InferenceMethod, fit: Fit) -> Reference:
     """Turn whichever of the three hooks the method wrote into a test."""
-    return fit.test(method, _reference_of)  # type: ignore[no-any-return]
+    return impose_null(method, fit, _reference_of) if fit.family else _reference_of(method, fit)
 
 
 def _reference_of(method: InferenceMethod, fit: Fit) -> Reference:

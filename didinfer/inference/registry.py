@@ -89,7 +89,7 @@ def get_method(
         if option not in known:
             if option in ("cov_type", "cov_kwds"):
                 raise DiDError(f"Only fit() takes {option}. Call it first, or name a method.")
-            if hasattr(cls, option):
+            if hasattr(cls, option) and not hasattr(InferenceMethod, option):
                 raise DiDError(
                     f"To make {option!r} an option of {cls.name!r}, annotate it with a type."
                 )

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import copy
 import inspect
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -42,6 +42,8 @@ from didinfer.inference.registry import get_method, option_names
 from didinfer.messages import Level, texts
 from didinfer.parallel import Workers
 from didinfer.reporting.summary import Summary
+from didinfer.results.descriptive import Description
+from didinfer.results.descriptive import describe as describe_groups
 from didinfer.results.diagnosis import Diagnosis, diagnose
 from didinfer.results.estimate import Method
 from didinfer.results.event_study import EventStudy
@@ -310,6 +312,8 @@ class DiDResults(Familiar, Tabled):
         base: int | None = None,
         anticipation: int = 0,
         window: Window = None,
+        balanced: bool = False,
+        bin_ends: bool = False,
         method: Method = "auto",
         alpha: float = 0.05,
         reps: int = 9999,
@@ -333,6 +337,11 @@ class DiDResults(Familiar, Tabled):
             The number of periods before the treatment that may already hold an effect.
         window : int or pair, optional
             Keep the event times between a pair such as ``(-4, 6)``, or within one number of zero.
+        balanced : bool
+            Keep only the cohorts that are seen over the whole window, and the controls that stay
+            untreated to its end. With ``controls="not_yet"`` this is the stacked estimator.
+        bin_ends : bool
+            Average the effects beyond the window into its first and last rows.
         method : str or InferenceMethod
             It tests each effect. It gets `reps` and `seed` if it is given by name and has them.
         alpha : float
@@ -362,7 +371,7 @@ class DiDResults(Familiar, Tabled):
         given = {"controls": controls, "base": base}
         options |= {name: value for name, value in given.items() if value is not None}
         chosen = get_estimator(estimator, options, inspect.signature(self.event_study).parameters)
-        asked = StudyOptions(anticipation, window, Workers(n_jobs, progress))
+        asked = StudyOptions(anticipation, window, balanced, bin_ends, Workers(n_jobs, progress))
         test = _with_draws(method, reps, seed)
         study = self._study(EventStudy, chosen, asked, test, alpha, reps, seed)
         warn_all(study.overall.warnings, "event_study")
@@ -379,6 +388,7 @@ class DiDResults(Familiar, Tabled):
         seed: Seed = 0,
         n_jobs: int | None = None,
         progress: bool = True,
+        **options: Any,
     ) -> Synthetic:
         """Compare the treated clusters with a weighted average of the controls that tracks them.
 
@@ -415,9 +425,9 @@ class DiDResults(Familiar, Tabled):
         if pooling is not None:
             test = get_method(test, pooling=pooling)
         asked = StudyOptions(workers=Workers(n_jobs, progress))
-        found = self._study(
-            Synthetic, SyntheticEstimator(kind=kind), asked, test, alpha, reps, seed
-        )
+        also = inspect.signature(self.synthetic).parameters
+        estimator = get_estimator(SyntheticEstimator, {"kind": kind} | options, also)
+        found = self._study(Synthetic, estimator, asked, test, alpha, reps, seed)
         warn_all(found.overall.warnings, "synthetic")
         return found
 
@@ -439,6 +449,28 @@ class DiDResults(Familiar, Tabled):
         except DiDError as error:
             return [f"There is no test of the effect. {error}", *found]
         return [*test._said, *found]
+
+    def describe(self, columns: str | Sequence[str] | None = None) -> Description:
+        """Compare the treated and the control clusters before the treatment.
+
+        Parameters
+        ----------
+        columns : str or list of str, optional
+            Terms of the formula, or columns of the data. The default is the outcome and covariates.
+
+        Returns
+        -------
+        Description
+            Its table has means, standard deviations and normalised differences.
+
+        Examples
+        --------
+        >>> from didinfer import DiD, simulate
+        >>> results = DiD.from_formula("y ~ treat | unit + period", simulate.panel(5, 30))
+        >>> results.describe().to_frame().index.tolist()
+        ['y']
+        """
+        return describe_groups(self._estimation, columns)
 
     def diagnose(
         self, groups: str | None = None, *, alpha: float = 0.05, reps: int = 999, seed: Seed = 0

@@ -292,7 +292,7 @@ def run_method(
         reference = build_reference(chosen, fit)
     messages = [*caveats(chosen, fit), *remarks, *name_notes(chosen)]
     if options := changed_options(chosen):
-        messages.append(f"The method was run with {', '.join(options)}.")
+        messages.append(f"Options were set for this method: {', '.join(options)}.")
     result = InferenceResult(
         chosen, fit.names[fit.term], reference, hypothesis, context, tuple(messages), tuple(remarks)
     )

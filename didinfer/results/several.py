@@ -110,7 +110,8 @@ class Several:
 
     def messages(self, known: Sequence[str] = ()) -> list[str]:
         """One message for each way in which some rows fall short, unless it is already `known`."""
-        tests, noun, found = self.tested(), str(self.index.name).replace("_", " "), []
+        tests, noun = self.tested(), str(self.index.name).replace("_", " ")
+        found: list[str] = []
 
         def say(what: str, reasons: dict[int, str]) -> str:
             where = f"{noun} {listing(self.index[list(reasons)], 12)}"

@@ -95,8 +95,8 @@ class Placebo(Resampled):
             )
         gaps, enumerated = placebo_gaps(refit, self.reps, integer_seed(self.seed))
         mass = fit.mass[refit.treated]
-        sums = (np.einsum("ajt,jt->a", v, mass) for v in (np.nan_to_num(gaps), ~np.isnan(gaps)))
-        estimates = ratio(*sums, np.nan)
+        covered = np.tensordot(~np.isnan(gaps), mass)
+        estimates = ratio(np.tensordot(np.nan_to_num(gaps), mass), covered, np.nan)
         gaps, estimates = gaps[~np.isnan(estimates)], estimates[~np.isnan(estimates)]
         if not np.abs(estimates[1:]).max(initial=0) > 1e-12 * np.nanmax(np.abs(refit.outcome)):
             raise DiDError(
