@@ -35,7 +35,7 @@ def test_tests_studies_and_synthetic_fits_are_columns():
     assert frame.loc["d"].tolist() == [f"{test.estimate:.4f}" for test in tests]
     assert frame.iloc[2].tolist() == ["[{:.4f}, {:.4f}]".format(*t.conf_int(0.1)) for t in tests]
     assert frame.iloc[3].tolist() == [f"p = {test.pvalue:.3f}" for test in tests]
-    assert frame.loc["Inference"].tolist() == [getattr(t, "_title", t.method) for t in tests]
+    assert frame.loc["Inference"].tolist() == [t._title for t in tests]
     assert frame.loc["Event time 1"].tolist() == ["", f"{study.params[1]:.4f}", "", ""]
     assert frame.loc["Estimator"].iloc[[1, 3]].tolist() == ["imputation"] * 2
     assert all(text in flat(table) for text in ("Few treated clusters", "an effect of 1 against"))

@@ -63,6 +63,14 @@ def test_methods_stack_under_the_treatment():
     assert table.notes[1] == f"[a] Warning: {FEW.infer('cluster').warnings[0]}"
 
 
+def test_methods_have_their_proper_names_and_apply_to_synthetic_fits():
+    synthetic = fit(make(units=25), "y ~ d | unit + year").synthetic()
+    frame = cells([FEW, synthetic], ["cr2", "ct"])
+    interval = "[{:.3f}, {:.3f}]".format(*synthetic.infer("ct").conf_int())
+    assert frame.loc[get_method("ct").title or "ct"].iloc[1].startswith(interval)
+    assert frame.loc["unit fixed effects"].tolist() == ["Yes", ""]
+
+
 def test_one_method_with_its_own_estimate_shows_that_estimate():
     own = FEW.infer("conservative2").estimate
     assert abs(own - FEW.params["d"]) > 1e-4

@@ -15,7 +15,6 @@ from panels import FORMULA, fit, make
 
 from didinfer import DiDError, summary_table
 from didinfer.reporting import escape, numerals
-from didinfer.results.descriptive import describe
 
 ODD = r"[a_b] 5% & $x$ #1 {c} \d <script> f|g é ñ *~^"
 FRAME = make((3, 3), units=25, rows=(2, 4))
@@ -36,7 +35,7 @@ def summaries():
         results.event_study(),
         results.placebo(["ct"], reps=10, effect=1.0),
         results.diagnose(),
-        describe(results._estimation),
+        results.describe(),
     ]
     table = summary_table(
         {ODD: {ODD: results, "b": results}, "other": RESULTS},

@@ -6,7 +6,6 @@ from numpy.testing import assert_allclose
 from panels import fit, flat, make, states
 
 from didinfer import DiDError
-from didinfer.results.descriptive import describe
 
 FRAME = make((3, 4, 4), units=20, rows=(1, 4)).eval("y = y + 1000")
 
@@ -21,7 +20,7 @@ def literal(treated, controls, name, weight=None):
 
 
 def table(results, columns=None):
-    return describe(results._estimation, columns).to_frame()
+    return results.describe(columns).to_frame()
 
 
 @pytest.mark.parametrize("options", [{}, {"weights": "w"}, {"first_step": "linear"}])
@@ -51,7 +50,7 @@ def test_without_rows_only_what_the_cells_determine_is_shown():
 
 def test_clusters_that_are_always_treated_are_not_controls():
     frame = make((3, 0), units=20)
-    described = describe(fit(frame)._estimation, "y")
+    described = fit(frame).describe("y")
     sides = frame.query("unit == 0 and t < 3"), frame.query("unit > 1 and t < 3")
     assert_allclose(described.to_frame().iloc[0, :5], literal(*sides, "y"))
     assert "leaves out 1 cluster" in flat(described.summary())

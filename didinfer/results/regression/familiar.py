@@ -16,15 +16,15 @@ from didinfer.errors import DiDError, warn, warn_all
 from didinfer.inference.joint import JointTest
 from didinfer.inference.method import caveats, gives_covariance, tests_jointly
 from didinfer.messages import warning
+from didinfer.results.estimate import Estimate, Method
 from didinfer.results.inference import Hypothesis, InferenceResult, run_method
 from didinfer.results.regression.coefficients import COLUMNS, Covariates, as_row
 from didinfer.results.regression.t_test import Constraint, TTest, written
 from didinfer.results.shared.maketables import prefer_plugin
-from didinfer.results.testable import Method, Testable
 from didinfer.results.wald import WaldTest
 
 
-class Familiar(Testable):
+class Familiar(Estimate):
     """The part of `DiDResults` that has the names and the shapes of statsmodels' results."""
 
     @abstractmethod

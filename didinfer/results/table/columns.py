@@ -15,13 +15,12 @@ from didinfer.inference.registry import with_shared_options
 from didinfer.results.comparison import Comparison
 from didinfer.results.descriptive import pre_treatment_mean
 from didinfer.results.did import DiDResults
+from didinfer.results.estimate import Estimate, Methods
 from didinfer.results.inference import Hypothesis, InferenceResult
 from didinfer.results.regression.coefficients import Covariates
 from didinfer.results.shared.context import Context
-from didinfer.results.synthetic import Synthetic
-from didinfer.results.testable import Methods, Testable
 
-Result = Testable | Synthetic | InferenceResult
+Result = Estimate | InferenceResult
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,10 +45,9 @@ class Column:
     @cached_property
     def tests(self) -> Comparison:
         model, asked = self.model, Hypothesis(alpha=self.alpha)
-        if isinstance(model, Testable):
+        if isinstance(model, Estimate):
             return model._compared(self.methods, asked)
-        test = model.overall if isinstance(model, Synthetic) else model
-        test = replace(test, _hypothesis=replace(test._hypothesis, alpha=self.alpha))
+        test = replace(model, _hypothesis=replace(model._hypothesis, alpha=self.alpha))
         return Comparison({test.method: test}, {}, {}, test.estimate, asked, test._context)
 
     @property
@@ -80,7 +78,7 @@ class Column:
         name = method.name if method else label
         title = title_of(method) if method and name != "auto" else "none"
         if result is not None:
-            title = shown.get(result.method, getattr(result, "_title", result.method))
+            title = shown.get(result.method, result._title)
         if self.named or label in shown:
             chosen = result is not None and result.method != name
             return shown.get(label, label) + (f" ({title})" if chosen else "")
@@ -90,7 +88,7 @@ class Column:
     @property
     def mean(self) -> float:
         """The outcome's mean among the treated before treatment; NaN where it is not known."""
-        if isinstance(self.model, Testable):
+        if isinstance(self.model, Estimate):
             with contextlib.suppress(DiDError):
                 return pre_treatment_mean(self.model._estimation.cells)
         return math.nan
@@ -98,7 +96,7 @@ class Column:
     @property
     def weighted(self) -> str:
         """Yes or No; or nothing for a finished test that does not record it."""
-        if isinstance(self.model, Testable):
+        if isinstance(self.model, Estimate):
             return "No" if self.model._estimation.cells.index.weight_unit is None else "Yes"
         if self.context.estimator.endswith(", weighted"):
             return "Yes"
@@ -129,7 +127,7 @@ def read_columns(
             "summary_table needs one or more results of DiD.from_formula, infer, event_study or "
             "synthetic, in a list or in a dict whose keys head the columns."
         )
-    if (methods is not None or options) and not any(isinstance(p[2], Testable) for p in placed):
+    if (methods is not None or options) and not any(isinstance(p[2], Estimate) for p in placed):
         raise DiDError(
             "These columns are finished tests, so no method or option applies to them "
             f"({', '.join(map(repr, options or ['methods']))}). Pass the fitted models instead."
@@ -138,7 +136,7 @@ def read_columns(
     columns = []
     for number, (group, header, model) in enumerate(placed, 1):
         chosen: dict[str, InferenceMethod] = {}
-        if isinstance(model, Testable):
+        if isinstance(model, Estimate):
             chosen = shared or {(own := model._chosen(None, **options)).name: own}
         named = bool(chosen) and isinstance(methods, Mapping)
         header = f"({number})" if header is None else header

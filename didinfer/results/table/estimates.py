@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import contextlib
 import math
-import re
 import string
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 from didinfer.algebra.binary import LINKS
 from didinfer.errors import DiDError
-from didinfer.messages import Level, down_to, level_of, printed
+from didinfer.messages import Level, down_to, level_of, printed, warning
 from didinfer.reporting import numerals
 from didinfer.reporting.numerals import Marked, Numeral
 from didinfer.results.event_study import EventStudy
@@ -91,10 +90,11 @@ class Estimates:
             study, decimals = column.model, self.decimals[column]
             if not isinstance(study, EventStudy):
                 continue
-            for time, row in replace(study, _alpha=column.alpha).to_frame().iterrows():
+            warnings = [*map(warning, study.warnings)]
+            for time, row in study.to_frame(column.alpha).iterrows():
                 found = {_ESTIMATE: self._number(row["estimate"], decimals, row["pvalue"])}
                 if not math.isnan(row["pvalue"]):
-                    found |= self._lines("", row, decimals)
+                    found |= self._marked(self._lines("", row, decimals), warnings)
                 cells.setdefault(time, [{} for _ in self.columns])[position] = found
             with contextlib.suppress(DiDError):
                 pretrend[position] = numerals.probability(study.pretrend.pvalue)
@@ -180,7 +180,7 @@ def _footnotes(result: InferenceResult, with_options: bool) -> list[str]:
         if message.startswith("Options"):
             # They can change what the method's name means, as cluster= does.
             kept += [str(message)] if with_options else []
-        elif level_of(message) is Level.WARNING or not re.match(r"\W*auto\b", message, re.I):
+        elif level_of(message) is Level.WARNING or message not in result._choice:
             kept.append(message)
     interval = " ".join(down_to(result._interval_notes, Level.NOTE))
     return [*kept, *result._hypothesis.notes, *([interval] if interval else [])]

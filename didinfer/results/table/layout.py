@@ -10,13 +10,13 @@ from didinfer.errors import DiDError, check_choice, check_number, unknown
 from didinfer.reporting import numerals
 from didinfer.reporting.summary import Summary
 from didinfer.reporting.table import Table, runs
+from didinfer.results.estimate import Methods
 from didinfer.results.event_study import EventStudy
 from didinfer.results.shared.entry import entry_point
 from didinfer.results.table import specification
 from didinfer.results.table.columns import Column, Result, read_columns, title_of
 from didinfer.results.table.estimates import BELOW, Estimates, Letters
 from didinfer.results.table.specification import Rows
-from didinfer.results.testable import Methods
 
 Results = Result | Sequence[Result] | Mapping[str, Result]
 _STAGGERED = (

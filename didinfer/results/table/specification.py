@@ -13,8 +13,8 @@ import pandas as pd
 
 from didinfer.errors import DiDError, counted
 from didinfer.reporting import numerals
+from didinfer.results.estimate import Estimate
 from didinfer.results.table.columns import Column
-from didinfer.results.testable import Testable
 
 Rows = list[list[str]]
 
@@ -39,7 +39,7 @@ def _effects(column: Column, shown: Mapping[str, str]) -> dict[tuple[Any, ...], 
     design, found = column.context.design, {}
     # A column's own name may end in brackets, and then it is not a slope.
     plain = {design.cluster, design.time}
-    if isinstance(column.model, Testable):
+    if isinstance(column.model, Estimate):
         plain = {e.name for e in column.model._estimation.cells.index.effects if e.width == 1}
     for position, name in enumerate(design.effects):
         sloped = None if name in plain else re.fullmatch(r"(.+)\[(.+)\]", name)
