@@ -1,10 +1,126 @@
 """The numbers behind the choices of ``auto`` and behind the warnings, each with its reason.
 
-docs/evidence.md has the simulations and the real panels that support them.
+docs/evidence.md has the simulations and the real panels that support them. An "effective number"
+of clusters is the number of equal shares that would be as concentrated as the actual shares.
 """
+
+# How many clusters a method needs.
 
 MANY_TREATED = 10
 """From this number of clusters on each side, the clusters can estimate their own variance."""
+
+NEARLY_EQUAL = 0.8
+"""Clusters count in full while their effective number is at least this share of their number."""
+
+PLAIN_SANDWICH = 15
+"""With fewer treated clusters, uncorrected clustered standard errors reject too often."""
+
+ADJUSTED_SANDWICH = 5
+"""With fewer treated clusters, CR2 and the wild bootstrap have much less power than permutation."""
+
+FEWEST_FOR_CR2 = 3
+"""CR2 holds its size from this number of clusters on each side. With two it is erratic."""
+
+UNEQUAL_SANDWICH = 2 / 3
+"""A sandwich fails when the effective number is below this share of the number that it needs."""
+
+SEVERAL_TREATED = 2.5
+"""Above this effective number, the treated clusters' own spread says something about their noise,
+and no single noisy cluster decides the test."""
+
+MANY_CLUSTERS = 30
+"""With fewer clusters, a covariance over all periods or a resample of clusters is too noisy."""
+
+CONTROLS_FOR_VARIANCE = 20
+"""With fewer control clusters, a fitted variance is too noisy to be treated as known."""
+
+CONTROLS_PER_TREATED = 8
+"""Draws from the controls alone ignore the error in the controls' mean. That error is small with
+this number of controls for each treated cluster, and as many again."""
+
+SMALL_GROUP = 7
+"""With fewer control clusters in each comparison group, their residuals understate the error.
+A 5% test of one treated cluster rejects 15% with three, 11% with five and 7.6% with seven."""
+
+LONG_HISTORY = 10
+"""Andrews's test holds its size with this many pre-treatment periods for each treated period."""
+
+MANY_CONTROLS = 1000
+"""From this number of controls the two variants of ``fp`` agree, so the quicker one is used."""
+
+WILD_CLUSTERS = 200
+"""With more clusters, the wild bootstrap and CR2 agree, so a summary does not compare them."""
+
+# Weights and sizes.
+
+HEAVY_TREATED = 0.2
+"""Permutation loses its power when the treated clusters hold more than this share of the weight,
+and more than twice their share of the clusters."""
+
+UNEQUAL_WEIGHTS = 2
+"""A classical t test needs the right weights once the largest is this many times the smallest."""
+
+SIZE_RANGE = (0.2, 2.0)
+"""A fitted variance is reliable while the controls' size over the treated's is in this range."""
+
+CONTROLS_FOR_ANY_SIZE = 100
+"""With this number of controls, the fitted variance is reliable outside that range too."""
+
+SIZE_LEVERAGE = 1 / 3
+"""If each treated cluster decides more of its own fitted variance than this, ``fp`` cannot reach
+three standard deviations, however large the effect is."""
+
+# The variance before treatment.
+
+LEAST_DF = 2
+"""A cluster's pre-treatment variance needs this many degrees of freedom to mean anything."""
+
+SHORT_HISTORY = 4
+"""With fewer degrees of freedom, the usual pooling makes ``studentized`` reject too often for noisy
+treated clusters. ``auto`` then looks for a longer pre-treatment period, or pools less."""
+
+EARLY_SHARE = 0.125
+"""Early adopters with at most this share of the treated clusters' leverage are left out when the
+variances are measured, so that they do not shorten the pre-treatment period of all the others."""
+
+RARE_OUTCOME = 0.3
+"""An outcome is rare if it is constant before treatment in this share of the clusters. One event
+more or less then changes a cluster's variance many times over."""
+
+UNLIKE = 1.25
+"""A ratio of standard deviations or of sizes between this and its inverse barely moves a test."""
+
+UNLIKE_LEVEL = 0.03
+"""How often equally noisy treated clusters are reported as noisier. For less noisy, it is half."""
+
+NOISIEST_SHARE, NOISIEST_LEVEL = 0.075, 0.1
+"""``studentized`` rejects too often for one or two treated clusters that are among this share of
+the noisiest, if the difference also has a p-value below this level."""
+
+QUIET_FOR_CR2, QUIET_LEVEL = 0.75, 0.05
+"""CR2 has more power than permutation if the treated clusters' standard deviation is below this
+share of the controls', with a p-value below this level."""
+
+QUIET_FOR_POOLING, EXTRA_POOLING = 0.85, 0.25
+"""On real panels, several treated clusters that are quieter than this seldom stay so. Their
+variances are therefore pooled by this much more."""
+
+SEASON_LENGTHS, SEASON_LEVEL = (4, 7, 12), 0.001
+"""The cycles of quarterly, daily and monthly data. Each gets two tests at this level, so under 1%
+of designs without seasons get the warning."""
+
+# The regression.
+
+COVARIATE_OVERLAP = 0.2
+"""If covariates explain this share of the treatment, the error in their coefficients matters."""
+
+LEVEL_LEAK = 0.5
+"""A shift of the estimate by this many standard errors raises a 5% test's size to about 8%."""
+
+NEGATIVE_WEIGHT = 0.01
+"""Negative weights below this total cannot plausibly change the sign of a two-way coefficient."""
+
+# Event studies, pre-trends and synthetic estimates.
 
 FEW_COMPARISONS = 10
 """With fewer comparison clusters, a test of several treated clusters rejects too often when those

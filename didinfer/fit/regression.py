@@ -20,7 +20,7 @@ from didinfer.fit.contrasts import Contrasts
 from didinfer.fit.first_step import first_step
 from didinfer.fit.fit import Fit
 from didinfer.fit.regression_contrasts import RegressionContrasts
-from didinfer.fit.volatility import Volatility, measure_volatility, untreated_periods
+from didinfer.fit.volatility import Volatility, pre_treatment_volatility
 
 
 class Regression(Fit):
@@ -94,7 +94,7 @@ class Regression(Fit):
 
     @cached_property
     def volatility(self) -> Volatility:
-        return measure_volatility(self._cells, untreated_periods(self.panel), self.kernel.metric)
+        return pre_treatment_volatility(self._cells, self.panel, self.leverage, self.kernel.metric)
 
     def on_cell_means(self, size: Floats | None = None) -> Fit:
         if size is None:

@@ -1,4 +1,4 @@
-"""How much each cluster's outcome moves before any cluster adopts."""
+"""Measures how noisy each cluster's outcome is before the treatment begins."""
 
 from __future__ import annotations
 
@@ -17,28 +17,34 @@ from didinfer.cells.cells import Cells
 from didinfer.cells.effects import Effect
 from didinfer.cells.panel import Panel
 from didinfer.errors import counted
-
-_LEAST_DF = 2
+from didinfer.thresholds import EARLY_SHARE, LEAST_DF, SHORT_HISTORY
 
 
 @dataclass(frozen=True, eq=False)
 class Volatility:
-    """The residuals of the model fitted on the periods before any adoption, and on those alone.
+    """Each cluster's variance in the model fitted on the pre-treatment periods alone.
 
     Attributes
     ----------
     variance : ndarray
-        Each cluster's mean squared residual, ``v_i``. Where it is not `known`, the others' median.
+        Each cluster's mean squared residual, ``v_i``. A cluster that is not `known` gets the
+        median of the others.
     known : ndarray of bool
-        The clusters with enough such periods of their own.
+        The clusters that are observed in enough pre-treatment periods.
     inverse_size : ndarray or None
         The mean of one over each cluster's size in those periods.
     n_periods, df : int
-        The periods, and what is left of them after a cluster's own effects.
+        The number of periods, and that number less each cluster's own fixed effects.
     effective_df : float
-        What `df` amounts to, given the residuals' serial correlation.
+        The degrees of freedom after allowing for the serial correlation of the residuals.
     problem : str or None
-        Why there is nothing to learn, if so. No cluster is then `known`.
+        Why the variances cannot be measured, if that is so. No cluster is then `known`.
+    resid : ndarray or None
+        The residuals, as clusters by pre-treatment periods. They are zero where unobserved.
+    constant : ndarray of bool or None
+        The clusters whose outcome never changes before treatment, as happens with rare events.
+    longer : Volatility or None
+        The same measures without the early adopters, if those leave the others too few periods.
     """
 
     variance: Floats
@@ -48,16 +54,19 @@ class Volatility:
     df: int = 0
     effective_df: float = 0.0
     problem: str | None = None
+    resid: Floats | None = None
+    constant: Bools | None = None
+    longer: Volatility | None = None
 
     @cached_property
     def typical(self) -> Any:
-        """The median variance, or the mean where most clusters do not move."""
+        """The median variance, or the mean if the outcome is constant in most clusters."""
         median, mean = np.median(self.variance), self.variance.mean()
         return median if median > 1e-12 * mean else mean
 
     @cached_property
     def size_line(self) -> tuple[float, float]:
-        """``A`` and ``B`` of ``m``: how the variance falls with size."""
+        """``A`` and ``B`` in ``variance = A + B / size``."""
         assert self.inverse_size is not None
         a, b = reweighted_line(self.inverse_size[self.known], self.variance[self.known])
         return float(a[0]), float(b[0])
@@ -66,7 +75,7 @@ class Volatility:
         """The same measures for some of the clusters, chosen by position or by a mask."""
         by_cluster = {k: v for k, v in vars(self).items() if isinstance(v, np.ndarray)}
         chosen: dict[str, Any] = {name: frozen(v[clusters]) for name, v in by_cluster.items()}
-        taken = replace(self, **chosen)
+        taken = replace(self, **chosen, longer=self.longer and self.longer.take(clusters))
         if self.problem or taken.known.any():
             return taken
         return Volatility.unknown(
@@ -78,41 +87,72 @@ class Volatility:
         return cls(np.ones(n_clusters), np.zeros(n_clusters, dtype=bool), problem=problem)
 
 
-def untreated_periods(panel: Panel) -> Bools:
-    """The periods before any treatment changes; without an order, those in which none is on."""
-    if not panel.ordered:
-        return np.asarray(~panel.by_period(panel.on).any(axis=0))
+def _has_changed(panel: Panel) -> Bools:
+    """Whether the treatment has changed by each period, as treated clusters by periods."""
     values = np.where(panel.observed, panel.treatment, np.nan)[panel.treated]
     values = values.reshape(len(values), -1, panel.n_parts)
     changed = np.fmax.accumulate(values, axis=1) > np.fmin.accumulate(values, axis=1)
-    return ~np.asarray(changed.any(axis=(0, 2)))
+    return np.asarray(changed.any(axis=2))
 
 
-def measure_volatility(cells: Cells, before: Bools, metric: Metric) -> Volatility:
-    """`before` marks the periods to use. `metric` remembers the work, which placebo laws share."""
+def untreated_periods(panel: Panel) -> Bools:
+    """The periods before any treatment changes; without an order, those in which none is on."""
+    on = _has_changed(panel) if panel.ordered else panel.by_period(panel.on)
+    return ~np.asarray(on.any(axis=0))
+
+
+def pre_treatment_volatility(
+    cells: Cells, panel: Panel, leverage: Floats, metric: Metric
+) -> Volatility:
+    """The variances before the first adoption, with `Volatility.longer` where that is useful."""
+    before = untreated_periods(panel)
+    found = measure_volatility(cells, before, metric)
+    if found.df >= SHORT_HISTORY or not panel.ordered:
+        return found
+    changed, share = _has_changed(panel), leverage[panel.treated]
+    longer = share @ changed <= EARLY_SHARE * share.sum()
+    if longer.sum() <= before.sum():
+        return found
+    early = panel.treated.copy()
+    early[panel.treated] = changed[:, longer].any(axis=1)
+    later = measure_volatility(cells, longer, metric, without=early)
+    return found if later.problem else replace(found, longer=later)
+
+
+def measure_volatility(
+    cells: Cells, before: Bools, metric: Metric, without: Bools | None = None
+) -> Volatility:
+    """Fit the model on the periods marked `before`, leaving out the clusters marked `without`.
+
+    `metric` remembers the result, so that placebo treatments with the same date share the work.
+    """
     covariates = [j for j in range(1, len(cells.names) - 1) if j not in cells.design_terms]
     used = cells.select([*covariates, len(cells.names) - 1])
-    key = (before.tobytes(), bool(cells.design_terms), bool(cells.own_terms))
+    without = np.zeros(cells.index.n_clusters, dtype=bool) if without is None else without
+    key = (before.tobytes(), without.tobytes(), bool(cells.design_terms), bool(cells.own_terms))
     earlier = metric.remembered.get(key)
     if earlier is not None and np.array_equal(earlier[1], used.means):
         return earlier[2]  # type: ignore[no-any-return]
     index, own = cells.index, _own_terms(cells)
     assert index.period is not None
     n_periods = int(before.sum())
-    if n_periods - own < _LEAST_DF:
+    if n_periods - own < LEAST_DF:
         return Volatility.unknown(
             index.n_clusters,
-            f"it takes {own + _LEAST_DF} periods before any adoption, and the data have "
+            f"{own + LEAST_DF} pre-treatment periods are needed, and the data have "
             f"{counted(n_periods, 'period')}",
         )
-    kept = np.flatnonzero(before[index.period])
-    # Sums inside cells stay whole: no effect of a treatment can move them.
+    kept = np.flatnonzero(before[index.period] & ~without[index.cluster])
+    # The sums of squares inside cells keep all periods, since no treatment effect changes them.
     early = used.take(kept)
     if earlier is None:
         early_metric = Metric(replace(early.index, effects=_effects(cells, early)))
     else:
         early_metric = earlier[0]
     white = early_metric.absorb(early.means, again=earlier is not None)
+    # A column that is constant before treatment, such as an interaction with the treatment, leaves
+    # only rounding error. Least squares must not fit that.
+    white = white * ((white**2).sum(axis=0) > 1e-20 * (early.index.weight @ early.means**2))
     solution = solve(early, white)
     rest = white[:, -1] - white[:, solution.kept] @ solution.coefficients
     total, mass = (
@@ -121,13 +161,17 @@ def measure_volatility(cells: Cells, before: Bools, metric: Metric) -> Volatilit
     )
     found = _summarise(ratio(total, mass), mass > 0, cells, n_periods, own)
     if found.problem is None and np.linalg.norm(rest) <= solution.floor[-1]:
-        found = Volatility.unknown(index.n_clusters, "the outcome is constant before adoption")
+        found = Volatility.unknown(index.n_clusters, "the outcome is constant before treatment")
+    elif found.problem is None:
+        constant = found.known.copy()
+        constant[np.unique(index.cluster[kept])] &= ~early.changes(-1)
+        found = replace(found, constant=frozen(constant))
     metric.remember(key, (early_metric, used.means, found))
     return found
 
 
 def _own_terms(cells: Cells) -> int:
-    """The most periods that a cluster's own level, trends or seasons use up."""
+    """The largest number of coefficients in one cluster's own level, trends or seasons."""
     index = cells.index
     return max(
         (
@@ -140,7 +184,7 @@ def _own_terms(cells: Cells) -> int:
 
 
 def _effects(cells: Cells, early: Cells) -> tuple[Effect, ...]:
-    """The model's effects, and those that its covariates stand for."""
+    """The model's fixed effects, and those that are written as covariates."""
     index, codes = early.index, []
     if not cells.index.nested:
         codes.append(index.cluster)
@@ -154,9 +198,9 @@ def _effects(cells: Cells, early: Cells) -> tuple[Effect, ...]:
 def _summarise(resid: Floats, seen: Bools, cells: Cells, n_periods: int, own: int) -> Volatility:
     index = cells.index
     periods = seen.reshape(len(seen), -1, index.n_parts).any(axis=2).sum(axis=1)
-    known = periods - own >= _LEAST_DF
+    known = periods - own >= LEAST_DF
     if 2 * known.sum() < len(known):
-        return Volatility.unknown(len(known), "most clusters have too few periods before adoption")
+        return Volatility.unknown(len(known), "most clusters have too few pre-treatment periods")
     variance = ratio((resid**2).sum(axis=1), seen.sum(axis=1))
     variance = np.where(known, variance, np.median(variance[known]))
     inverse = None
@@ -164,10 +208,10 @@ def _summarise(resid: Floats, seen: Bools, cells: Cells, n_periods: int, own: in
         counted_in = np.where(known[:, None], seen, index.panel_size > 0)
         inverse = ratio(counted_in, index.panel_size).sum(axis=1) / counted_in.sum(axis=1)
     # Satterthwaite's count is one over the mean squared cosine between two clusters' paths.
-    paths = resid[known][:200][:, seen.any(axis=0)]
+    resid = resid[:, seen.any(axis=0)]
+    paths = resid[known][:200]
     paths = ratio(paths, np.linalg.norm(paths, axis=1, keepdims=True))
     pairs = (((paths @ paths.T) ** 2).sum() - (paths**2).sum()) / (len(paths) * (len(paths) - 1))
     effective = 1 / np.clip(pairs, 1 / ((n_periods - own) * index.n_parts), 1)
-    return Volatility(
-        frozen(variance), frozen(known), inverse, n_periods, n_periods - own, float(effective)
-    )
+    counts = n_periods, n_periods - own, float(effective)
+    return Volatility(frozen(variance), frozen(known), inverse, *counts, resid=frozen(resid))

@@ -1,76 +1,72 @@
-"""Choose a method from the design and the periods before adoption, never from later outcomes.
+"""Chooses a method from the design and the pre-treatment periods, never from later outcomes.
 
-docs/evidence.md holds the simulations and the real panels behind the rule.
+didinfer/thresholds.py has the numbers in the rule, and docs/evidence.md the evidence for it.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 
-import numpy as np
-
+from didinfer import thresholds
 from didinfer.errors import DiDError, counted
 from didinfer.fit.fit import Fit
 from didinfer.inference.method import BUILT_IN, InferenceMethod
 from didinfer.inference.picks import Seed, count_assignments
 from didinfer.inference.registry import get_method, option_names
+from didinfer.messages import warning
 from didinfer.methods import failures
+from didinfer.methods.few_treated.studentized import needs_adapting
 from didinfer.methods.likeness import likeness
-from didinfer.thresholds import MANY_TREATED
+from didinfer.thresholds import MANY_TREATED, NEARLY_EQUAL
 
-# From here fp's two variants agree, and the bootstrap's interval is slower.
-_MANY_CONTROLS = 1000
+THESE_CLUSTERS = "The interval is for the average effect in the clusters that were treated."
+SIMILAR_CLUSTERS = (
+    "The interval is for the average effect in clusters like the treated ones, so differences "
+    "between their effects count as noise."
+)
 
 
 def choose(fit: Fit, alpha: float) -> tuple[str, str]:
-    """The built-in method's name, and the reason."""
+    """The name of a built-in method, and the reason, as a clause that can follow "because"."""
     if fit.term:
         return "cr2", f"{fit.names[fit.term]} is not the treatment."
     number = failures.effective(fit.leverage[fit.changing])
     treated = counted(fit.n_treated, "treated cluster")
-    if number < 0.8 * fit.n_treated:
-        treated += f" (in effect {number:.1f}, so unequal are they)"
-    many = fit.n_treated >= MANY_TREATED and number >= 0.8 * MANY_TREATED
+    if number < NEARLY_EQUAL * fit.n_treated:
+        treated += f" (whose weights are so unequal that they count as {number:.1f})"
+    many = fit.n_treated >= MANY_TREATED and number >= NEARLY_EQUAL * MANY_TREATED
     if many and not _dominated(fit) and not failures.lacks_comparison(fit, MANY_TREATED):
         return "cr2", f"{treated} are enough to estimate their own variance."
     sandwich_holds = failures.even_sides(fit) or not failures.few_informative(
-        fit, failures.ADJUSTED_SANDWICH, "", weigh=False
+        fit, thresholds.ADJUSTED_SANDWICH, "", weigh=False
     )
     try:
         fit.contrasts.require_exchange()
     except DiDError as error:
         if sandwich_holds:
-            return "cr2", f"it holds its size with {treated}, and permutation is undefined here."
+            return "cr2", f"it is reliable with {treated}, and permutation is not possible here."
         raise DiDError(
             f"With {treated} and {counted(fit.n_controls, 'control')}, only tests such as 'ct' and "
             f"'studentized' are reliable, and they are undefined here. {error}"
         ) from error
     reachable = _smallest_pvalue(fit) <= alpha + 1e-9
     if sandwich_holds and (reason := _reason_for_sandwich(fit, number, reachable)):
-        return "cr2", f"it holds its size with {treated}, and {reason}."
+        return "cr2", f"it is reliable with {treated}, and {reason}."
 
-    if many:
+    name, reason = "studentized", f"there {'is' if fit.n_treated == 1 else 'are'} only {treated}"
+    if many and fit.n_controls < MANY_TREATED:
         reason = f"there are few controls ({fit.n_controls})"
-        if fit.n_controls >= MANY_TREATED:
-            reason = "a few clusters hold most of the weight"
-    else:
-        reason = f"there {'is' if fit.n_treated == 1 else 'are'} only {treated}"
-    size, name = fit.panel.cluster_size, "studentized"
-    if _treated_outweigh(fit) and not get_method(BUILT_IN["fp"]).caveat(fit):
-        name, reason = "fp", f"{reason}, and they hold too much of the weight to be permuted."
-    elif not fit.volatility.problem:
-        reason += ", and the periods before adoption show each cluster's volatility."
-    elif size is not None and np.ptp(size) > 0.05 * size.min():
-        reason += ", and the clusters' sizes vary."
-    else:
-        name, reason = "ct", f"{reason}, and nothing shows how the clusters differ in volatility."
+    elif many:
+        reason = "a few clusters hold most of the weight"
+    if _treated_outweigh(fit) and not BUILT_IN["fp"]().caveat(fit):
+        name, reason = "fp", f"{reason}, with too much of the weight for a permutation test"
     if not reachable:
         reason += (
-            f" With {counted(fit.n_controls, 'control')}, no method can test at level {alpha:g} "
-            "unless it assumes normal errors, as 'variance_bound' does, or has a long stationary "
-            "pre period, as 'andrews' needs."
+            f". With {counted(fit.n_controls, 'control')}, no method can test at level {alpha:g} "
+            "without a stronger assumption: 'variance_bound' assumes normal errors, and 'andrews' "
+            "a long, stable pre-treatment period"
         )
-    return name, reason
+    return name, f"{reason}."
 
 
 def _smallest_pvalue(fit: Fit) -> float:
@@ -81,49 +77,52 @@ def _smallest_pvalue(fit: Fit) -> float:
 
 
 def _reason_for_sandwich(fit: Fit, number: float, reachable: bool) -> str | None:
-    """Where both kinds of test hold their size on like clusters, what speaks for the sandwich."""
+    """Why CR2 is better than a permutation test, on a design where both are defined."""
     if not reachable:
         return "the clusters are too few to permute"
     if failures.covariates_overlap(fit):
-        return "allows for covariates like the law"
-    if number < 0.6 * failures.ADJUSTED_SANDWICH - 1e-9 or _dominated(fit):
+        return "it allows for covariates that move with the treatment"
+    if failures.needs_own_variance(fit):
+        return "the pre-treatment periods are too few to show how noisy each cluster is"
+    if number < thresholds.FEWEST_FOR_CR2 - 1e-9 or _dominated(fit):
         return None
-    if _are_comparable(fit, number):
-        return "neither side is large enough to stand in for the other"
-    if fit.n_treated > fit.n_controls and (
-        fit.volatility.problem or not fit.contrasts.interchangeable
-    ):
-        return "the controls are too few to stand in for them"
-    if _treated_outweigh(fit) and get_method(BUILT_IN["fp"]).caveat(fit):
-        return "they hold too much of the weight to be permuted"
+    # A permutation test treats the mean of the larger side as nearly exact.
+    smaller, larger = sorted([number, fit.n_controls])
+    if larger <= 1.05 * smaller * (smaller + 1) / 2:
+        return "neither side is large enough for a permutation test"
+    if fit.n_treated > fit.n_controls and not fit.contrasts.interchangeable:
+        return "the controls are too few for a permutation test"
+    if _treated_outweigh(fit) and BUILT_IN["fp"]().caveat(fit):
+        return "they hold too much of the weight for a permutation test"
     found = likeness(fit, net_of_size=True)
-    if found is not None and found.ratio < 0.75 and found.pvalue > 0.95:
-        return "allows for their being calmer than the controls, as they were before the law"
+    quiet = found is not None and found.ratio < thresholds.QUIET_FOR_CR2
+    if found is not None and quiet and found.pvalue > 1 - thresholds.QUIET_LEVEL:
+        return "it allows for their being less noisy than the controls before treatment"
     return None
 
 
 def _dominated(fit: Fit) -> bool:
-    """Whether a cluster or two hold so much of the variance that CR2 has no power."""
-    return failures.effective(fit.variance_share) < 3
-
-
-def _are_comparable(fit: Fit, number: float) -> bool:
-    """A permutation test takes the larger side's mean for nearly exact."""
-    smaller, larger = sorted([number, fit.n_controls])
-    return larger <= 1.05 * smaller * (smaller + 1) / 2
+    """Whether one or two clusters hold so much of the variance that CR2 has no power."""
+    return failures.effective(fit.variance_share) < thresholds.FEWEST_FOR_CR2
 
 
 def _treated_outweigh(fit: Fit) -> bool:
     panel = fit.panel
     share = panel.weight[panel.treated].sum() / panel.weight.sum()
-    return panel.size is not None and bool(share > max(0.2, 2 * fit.n_treated / fit.n_clusters))
+    limit = max(thresholds.HEAVY_TREATED, 2 * fit.n_treated / fit.n_clusters)
+    return panel.size is not None and bool(share > limit)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Auto(InferenceMethod):
-    """``cr2`` with many treated and control clusters, and ``studentized`` with few.
+    """Uses ``cr2`` with many treated and control clusters, and ``studentized`` with few.
 
-    docs/choosing.md gives the exceptions. The options go to the chosen method, if it has them.
+    docs/choosing.md lists the exceptions.
+
+    Parameters
+    ----------
+    reps, seed, tails : optional
+        They are passed to the chosen method, if it has these options.
     """
 
     name = "auto"
@@ -133,13 +132,21 @@ class Auto(InferenceMethod):
     tails: str | None = None
 
     def delegate(self, fit: Fit, alpha: float) -> tuple[InferenceMethod, list[str]]:
+        """The chosen method, and messages. The first message explains the choice."""
         name, reason = choose(fit, alpha)
         given = {option: value for option, value in vars(self).items() if value is not None}
         known = option_names(BUILT_IN[name])
-        notes = [f"auto chose {name}: {reason}"]
+        notes = [f"auto chose {name} because {reason}"]
+        if not fit.term:
+            notes.append(SIMILAR_CLUSTERS if name == "cr2" else THESE_CLUSTERS)
         if unused := [option for option in given if option not in known]:
             notes.append(f"{name} has no use for {' and '.join(unused)}.")
         options = {option: value for option, value in given.items() if option in known}
-        if name == "fp" and fit.n_controls >= _MANY_CONTROLS and not failures.small_groups(fit):
+        if name == "studentized" and needs_adapting(fit):
+            options["adaptive"] = True
+        if name == "fp" and (unchecked := failures.unknown_variance(fit.volatility)):
+            notes.append(warning(unchecked))
+        many_controls = fit.n_controls >= thresholds.MANY_CONTROLS
+        if name == "fp" and many_controls and not failures.small_groups(fit):
             options["variant"] = "controls"
         return get_method(BUILT_IN[name], **options), notes

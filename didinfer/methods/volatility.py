@@ -1,4 +1,4 @@
-"""Each cluster's relative variance, from its size and its volatility before the law."""
+"""Predicts each cluster's relative variance from its size and its pre-treatment variance."""
 
 from __future__ import annotations
 
@@ -8,17 +8,22 @@ from didinfer.algebra.variance import is_constant, reweighted_line
 from didinfer.arrays import Bools, Floats
 from didinfer.errors import counted
 from didinfer.fit.volatility import Volatility
+from didinfer.messages import detail
 
 
 def pooling_for(df: int) -> float:
-    """How far to trust the typical cluster's volatility over each one's own."""
+    """The weight on the typical variance. It is larger when `df` is small."""
     return min(1.0, max(0.3, 1.7 / (df + 1)))
 
 
 def size_scale(
     volatility: Volatility, squares: Floats, z: Floats | None, donors: Bools
 ) -> Floats | None:
-    """``g``, by contrast and cluster, from the donors' `squares`; None if sizes say nothing."""
+    """The variance that size predicts, ``g = A + B z``, or None if the sizes do not vary.
+
+    The arrays are contrasts by clusters. `squares` are the squared contrasts of the residuals and
+    `z` is one over the size. Each control's line is fitted on the other controls in `donors`.
+    """
     if z is None or donors.sum(axis=1).min() < 4:
         return None
     if all(is_constant(inverse[used]) for inverse, used in zip(z, donors)):
@@ -43,30 +48,40 @@ def size_scale(
 
 
 def relative_variance(
-    volatility: Volatility, by_size: Floats | None, pooling: float, cap: Bools | None = None
+    volatility: Volatility,
+    by_size: Floats | None,
+    pooling: float,
+    cap: Bools | None = None,
+    rare: bool = False,
 ) -> tuple[Floats, list[str]]:
-    """``h^2`` up to a factor, with notes. None counts as over three times the wildest in `cap`."""
+    """``g (pooling + (1 - pooling) v / typical v)``, as contrasts by clusters, with notes.
+
+    ``g`` is `by_size`. No ratio may exceed three times the largest among the clusters in `cap`.
+    With `rare`, the typical variance is the median among the clusters whose outcome changes.
+    """
     v = volatility.variance
     scale = np.ones((1, len(v))) if by_size is None else by_size
     if volatility.problem:
-        basis = (
-            "every cluster has the same scale" if by_size is None else "size alone sets the scale"
-        )
-        return scale, [f"Volatility cannot be measured: {volatility.problem}. So {basis}."]
+        basis = "all clusters get the same variance" if by_size is None else "size alone sets them"
+        note = f"The pre-treatment variances cannot be measured: {volatility.problem}. So {basis}."
+        return scale, [detail(note)]
     if by_size is None or volatility.inverse_size is None:
         typical = volatility.typical
     else:
         a, b = volatility.size_line
         typical = a + b * volatility.inverse_size
+    if rare and volatility.constant is not None:
+        typical = typical * np.median((v / typical)[volatility.known & ~volatility.constant])
     own = np.where(volatility.known, v / typical, 1)
     if cap is not None:
         own = np.minimum(own, 3 * own[cap].max())
-    notes = [
-        f"Volatility is from the {counted(volatility.n_periods, 'period')} before any adoption, "
-        f"with a pooling of {pooling:.2g}."
-    ]
+    note = (
+        f"Each cluster's variance is estimated from {counted(volatility.n_periods, 'period')} "
+        f"before treatment, with a weight of {pooling:.3g} on the typical cluster's variance."
+    )
     if lacking := int((~volatility.known).sum()):
-        notes.append(
-            f"It is taken as typical in {counted(lacking, 'cluster')} with too few of them."
+        note += (
+            f" The typical variance is used for {counted(lacking, 'cluster')} with too few "
+            "pre-treatment periods."
         )
-    return scale * np.maximum(pooling + (1 - pooling) * own, 1e-8), notes
+    return scale * np.maximum(pooling + (1 - pooling) * own, 1e-8), [detail(note)]

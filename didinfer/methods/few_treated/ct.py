@@ -1,8 +1,9 @@
-"""Conley and Taber (2011): other clusters' residuals stand in for the treated clusters'."""
+"""Conley and Taber (2011): the treated clusters are compared with placebo assignments."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 from itertools import chain
 from typing import Any
 
@@ -21,19 +22,27 @@ from didinfer.inference.picks import (
     sum_of_picks,
 )
 from didinfer.inference.reference import Reference
+from didinfer.messages import detail
 from didinfer.methods import failures
 
 
 @dataclass(frozen=True, kw_only=True)
 class ConleyTaber(Resampled):
-    """``variant`` is "permutation" (their Gamma-star) or "controls" (their Gamma).
+    """A test for few treated clusters that assumes all clusters to be equally noisy.
+
+    Parameters
+    ----------
+    variant : {"permutation", "controls"}
+        The paper's Gamma-star, which draws from all clusters, or its Gamma, from the controls.
+    reps, seed, tails
+        The number of random draws, their seed, and "symmetric" or "equal" tails.
 
     Notes
     -----
-    An assignment gives each treated cluster a donor, and its statistic is
-    ``sum_j rho_j' r_donor(j)``. The permutation variant takes distinct donors from all clusters
-    and imposes the null, ``r = e + (estimate - null) dt``. The other takes controls with
-    replacement, and ``r = e``.
+    An assignment gives each treated cluster a donor: the cluster whose residuals replace its own.
+    The statistic is ``sum_j rho_j' r_donor(j)``.
+    The permutation variant takes distinct donors from all clusters and imposes the null,
+    ``r = e + (estimate - null) dt``. The other takes controls with replacement, and ``r = e``.
     """
 
     name = "ct"
@@ -71,6 +80,13 @@ class ConleyTaber(Resampled):
         )
 
 
+def _advice(needed: ControlsNeeded, available: int, values: int) -> str:
+    """If the assignments are enough, the cause of an unbounded interval is unequal clusters."""
+    if available < values:
+        return needed(values)
+    return "more controls that are like the treated clusters in weight and in variance"
+
+
 def permutation_test(
     method: Resampled, fit: Fit, variance: Floats | None = None, **extras: Any
 ) -> Reference:
@@ -99,13 +115,14 @@ def permutation_test(
             # Residuals sum to zero, so a sum over most clusters is as noisy as the few left out.
             total = lines[0, :, 2].sum() - total
         sums = sums[:, :2] * np.sqrt(total[0] / total)
-    notes = [how_drawn(len(sums) - 1 + enumerated, enumerated), *extras.pop("notes", ())]
+    notes = [detail(how_drawn(len(sums) - 1 + enumerated, enumerated)), *extras.pop("notes", ())]
+    needed = ControlsNeeded("sets" if alike else "orders", len(actual), method.reps, enumerated)
     return LinearDraws(
         fit.estimate,
         sums[1:],
         sums[0],
         tails=method.tails,
-        advice=ControlsNeeded("sets" if alike else "orders", len(actual), method.reps, enumerated),
+        advice=partial(_advice, needed, len(sums)),
         notes=[*notes, *contrasts.notes],
         **extras,
     )
