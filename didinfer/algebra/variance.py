@@ -1,4 +1,7 @@
-"""Fit ``A + B z`` to squared errors, where ``z`` is one over the size."""
+"""Fits the variance ``A + B z`` to squared errors, where ``z`` is one over a cluster's size.
+
+``z`` and ``squares`` are vectors with one entry for each cluster.
+"""
 
 from __future__ import annotations
 
@@ -23,7 +26,7 @@ def line(z: Floats, squares: Floats) -> tuple[float, float]:
 
 
 def nonnegative_line(z: Floats, squares: Floats) -> tuple[float, float]:
-    """``A, B >= 0`` by least squares. With two coefficients the negative one goes to zero."""
+    """``A, B >= 0`` by least squares. A coefficient that would be negative is set to zero."""
     intercept, slope = line(z, squares)
     if slope < 0:
         return float(squares.mean()), 0.0
@@ -35,7 +38,8 @@ def nonnegative_line(z: Floats, squares: Floats) -> tuple[float, float]:
 def reweighted_line(z: Floats, squares: Floats, leave_out: bool = False) -> tuple[Floats, Floats]:
     """``A, B >= 0``, with each square weighted by one over its fitted value squared.
 
-    With `leave_out` there is a pair for each item, fitted without it; and a last, fitted to all.
+    With `leave_out` the vectors have an entry for each cluster, fitted without that cluster, and a
+    last entry fitted to all. Otherwise they have only that last entry.
     """
     weight = np.ones(len(z))
     for step in range(_REWEIGHTINGS + 1):

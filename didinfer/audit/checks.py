@@ -18,7 +18,7 @@ COPULAS, COPULA_DRAWS = 200, 5000
 
 
 def _shuffles(values: Floats, reps: int, rng: np.random.Generator) -> Iterator[Floats]:
-    """The values as they are, then `reps` permutations of them; one a row, in batches."""
+    """The values as they are, then `reps` permutations of them, as batches of rows."""
     yield values[None]
     for size in batch_sizes(reps, len(values)):
         yield rng.permuted(np.tile(values, (size, 1)), axis=1)
@@ -36,7 +36,7 @@ def quantile_check(
     edges = np.quantile(size, np.arange(1, wanted) / max(wanted, 1))
     group = np.unique(np.searchsorted(edges, size), return_inverse=True)[1]
     if not group.any():
-        raise DiDError("it needs at least 16 controls of differing sizes.")
+        raise DiDError("The check needs at least 16 controls of differing sizes.")
     rows = {}
     for name, values in (("raw", raw), ("rescaled", rescaled)):
         standard = np.abs(values) / np.sqrt(np.mean(values**2))
@@ -75,7 +75,7 @@ def copula_check(
     """
     critical, count = largest(magnitudes, rank_needed(alpha, len(magnitudes))), len(tables)
     if np.isinf(critical):
-        raise DiDError("there are too few controls for a test at this level.")
+        raise DiDError("There are too few controls for a test at this level.")
     ordered, normal = (
         [np.sort(table) for table in tables],
         rng.standard_normal((count, COPULA_DRAWS)),
@@ -94,7 +94,7 @@ def copula_check(
             rates.append(np.mean(np.abs(total) > critical * (1 + 1e-9)))
             quantiles.append(np.quantile(np.abs(total), 1 - alpha))
     if not rates:
-        raise DiDError("no copula that was tried meets the test's bound on the variance.")
+        raise DiDError("None of the simulated correlations meets the test's bound on the variance.")
     level = (
         alpha
         if max(rates) <= alpha
@@ -112,7 +112,7 @@ def shared_shock_test(errors: Floats, group: Ints, reps: int, rng: np.random.Gen
     group = np.unique(group, return_inverse=True)[1]
     members = np.bincount(group)
     if len(members) < 2 or members.max() < 2:
-        raise DiDError("it needs two or more groups of controls, and a group with several.")
+        raise DiDError("The check needs two or more groups of controls, one with several members.")
     starts, positive = np.cumsum(members) - members, (errors > 0)[np.argsort(group, kind="stable")]
     spread = np.concatenate(
         [

@@ -1,4 +1,4 @@
-"""Measure a design, and run every check that it allows."""
+"""Runs every check of ``diagnose`` that the design allows."""
 
 from __future__ import annotations
 
@@ -19,16 +19,18 @@ from didinfer.fit.fit import Fit
 from didinfer.inference.method import InferenceMethod, build_reference
 from didinfer.methods.correlated.conservative import Conservative1, Conservative2, size_weighted
 from didinfer.methods.few_treated.ct import ConleyTaber
+from didinfer.methods.few_treated.variance_bound import VarianceBound
 from didinfer.methods.likeness import Likeness, likeness
 from didinfer.methods.sandwich.cr2 import CR2
 from didinfer.methods.scale import control_scale
 
+# The copula check draws from a distribution with one dimension for each treated cluster.
 _COPULA_TREATED = 30
 
 
 @dataclass(frozen=True)
 class VarianceFit:
-    """``A + B / M`` for the contrast with the largest share, and the controls it is fitted to."""
+    """``A + B / M`` for the contrast with the largest share, and the controls behind that line."""
 
     a: float
     b: float
@@ -38,7 +40,7 @@ class VarianceFit:
 
 
 def _autocorrelations(fit: Fit) -> pd.Series:
-    fit.panel.require_order("This")
+    fit.panel.require_order("The autocorrelation")
     lags = pd.RangeIndex(1, min(4, len(fit.panel.periods.unique())), name="lag")
     values = [
         autocorrelation(fit.resid, fit.panel.observed, lag * fit.panel.n_parts) for lag in lags
@@ -50,7 +52,7 @@ def _variance(fit: Fit) -> VarianceFit:
     contrasts = fit.contrasts
     kind, z = int(contrasts.kind_share.argmax()), contrasts.inverse_size
     if z is None or is_constant(z[kind, contrasts.usable[kind]]):
-        raise DiDError("it needs sizes that vary.")
+        raise DiDError("The check needs clusters whose sizes are known and differ.")
     errors, donors = contrasts.by_kind(fit.resid), contrasts.donors[kind]
     found = control_scale(fit, errors).coefficients[kind]
     treated = z[contrasts.kind, contrasts.treated]
@@ -61,26 +63,30 @@ def _variance(fit: Fit) -> VarianceFit:
 
 @dataclass(frozen=True)
 class Spread:
-    """Each cluster's `deviation` before the law, and the `factors` that give its 95% interval."""
+    """Each cluster's pre-treatment standard `deviation`. Two `factors` give its 95% interval."""
 
     deviation: pd.Series
     treated: Bools
     factors: Floats
     likeness: Likeness
+    net_of_size: Likeness | None
 
 
 def _spread(fit: Fit) -> Spread:
     before, found = fit.volatility, likeness(fit)
     if found is None:
-        raise DiDError(f"{before.problem or 'too few clusters vary before adoption'}.")
+        raise DiDError(
+            f"The variances cannot be compared: {before.problem or 'too few clusters vary'}."
+        )
     deviation = pd.Series(np.sqrt(before.variance), index=fit.panel.clusters, name="volatility")
     factors = np.sqrt(before.effective_df / special.chdtri(before.effective_df, [0.025, 0.975]))
-    return Spread(deviation[before.known], fit.panel.treated[before.known], factors, found)
+    net = None if before.inverse_size is None else likeness(fit, net_of_size=True)
+    return Spread(deviation[before.known], fit.panel.treated[before.known], factors, found, net)
 
 
 def _copulas(fit: Fit, alpha: float, rng: np.random.Generator) -> pd.DataFrame:
     if not 2 <= len(fit.contrasts.treated) <= _COPULA_TREATED:
-        raise DiDError(f"it is for 2 to {_COPULA_TREATED} treated clusters.")
+        raise DiDError(f"The check needs from 2 to {_COPULA_TREATED} treated clusters.")
     tests: list[tuple[InferenceMethod, Fit]] = [(Conservative1(), fit)]
     if fit.panel.size is not None and fit.least_squares:
         tests.append((Conservative2(), size_weighted(fit)[0]))
@@ -119,7 +125,7 @@ def run_checks(
 
     def shocks(rng: np.random.Generator) -> float:
         if groups is None:
-            raise DiDError("pass groups=, a column of larger groups that may share shocks.")
+            raise DiDError("Pass groups=, a column of larger groups that may share shocks.")
         return _shared_shocks(fit, groups, reps, rng)
 
     checks: dict[str, Callable[[np.random.Generator], Any]] = {
@@ -133,6 +139,9 @@ def run_checks(
         "copula_check": lambda rng: _copulas(fit, alpha, rng),
         "shared_shocks": shocks,
         "volatility": lambda _: _spread(fit),
+        "breakdown": lambda _: build_reference(VarianceBound(), fit).details_at_level(
+            0.0, alpha, "two-sided"
+        )["breakdown"],
     }
     for number, (name, check) in enumerate(checks.items()):
         try:

@@ -1,44 +1,41 @@
-"""What a referee would ask of a result: whether other methods agree, and what would overturn it."""
+"""Checks that a summary adds to a test: whether other methods agree, and seasonal patterns."""
 
 from __future__ import annotations
 
 import contextlib
-import math
 
+import numpy as np
+from scipy import special
+
+from didinfer.arrays import Floats, ratio
 from didinfer.errors import DiDError
 from didinfer.fit.fit import Fit
 from didinfer.inference.method import BUILT_IN, build_reference, caveats
 from didinfer.inference.reference import Reference
+from didinfer.messages import warning
 from didinfer.methods.few_treated.variance_bound import VarianceBound
-from didinfer.methods.likeness import likeness
 from didinfer.reporting import numerals
-from didinfer.thresholds import MANY_TREATED
-
-# Among more clusters than this, the wild bootstrap and CR2 hardly differ.
-_WILD_CLUSTERS = 200
+from didinfer.thresholds import MANY_TREATED, SEASON_LENGTHS, SEASON_LEVEL, WILD_CLUSTERS
 
 
 def referee_notes(fit: Fit, name: str, test: Reference, alpha: float, bounded: bool) -> list[str]:
-    """Lines for the summary of `test`, by the method `name`. `bounded` is about its interval."""
-    few = min(fit.n_treated, fit.n_controls) < MANY_TREATED or name != "cr2"
-    notes = _disagreement(fit, name, test.pvalue(0.0, "two-sided"), alpha, few)
-    if fit.n_treated < MANY_TREATED:
+    """Notes on the `test` of the method `name`. `bounded` says whether its interval is finite."""
+    notes = _disagreement(fit, name, test.pvalue(0.0, "two-sided"), alpha)
+    if fit.n_treated < MANY_TREATED and not bounded:
         with contextlib.suppress(DiDError):
-            normal = build_reference(VarianceBound(ratio=1), fit)
-            if not bounded:
-                ends = normal.interval(alpha, "two-sided")[:2]
-                notes.append(
-                    "If the clusters' changes are normal and equally volatile, the "
-                    f"{numerals.coverage(alpha)} interval is "
-                    f"{numerals.pair(*ends, numerals.decimals_for(ends))}."
-                )
-            notes.append(_breakdown(fit, normal, alpha))
+            ends = build_reference(VarianceBound(ratio=1), fit).interval(alpha, "two-sided")[:2]
+            notes.append(
+                "If the errors are normal and all clusters are equally noisy, the "
+                f"{numerals.coverage(alpha)} interval is "
+                f"{numerals.pair(*ends, numerals.decimals_for(ends))}."
+            )
     return notes
 
 
-def _disagreement(fit: Fit, name: str, pvalue: float, alpha: float, few: bool) -> list[str]:
+def _disagreement(fit: Fit, name: str, pvalue: float, alpha: float) -> list[str]:
+    few = min(fit.n_treated, fit.n_controls) < MANY_TREATED or name != "cr2"
     rivals = ["studentized", "ct", "fp", "cr2"] if few else ["cr2"]
-    if fit.n_treated >= MANY_TREATED and fit.n_clusters <= _WILD_CLUSTERS:
+    if fit.n_treated >= MANY_TREATED and fit.n_clusters <= WILD_CLUSTERS:
         rivals.append("wild")
     against = []
     for method in (BUILT_IN[rival]() for rival in rivals if rival != name):
@@ -46,31 +43,60 @@ def _disagreement(fit: Fit, name: str, pvalue: float, alpha: float, few: bool) -
             if not caveats(method, fit):
                 test = build_reference(method, fit)
                 other = test.pvalue(0.0, "two-sided")
-                if (other <= alpha) != (pvalue <= alpha) and test.smallest_pvalue(
-                    "two-sided"
-                ) <= alpha:
+                differs = (other <= alpha) != (pvalue <= alpha)
+                if differs and test.smallest_pvalue("two-sided") <= alpha:
                     against.append(f"{method.name} gives {numerals.probability(other)}")
     if not against:
         return []
     return [
-        f"Valid methods disagree at level {alpha:g}: beside the p-value of "
-        f"{numerals.probability(pvalue)} by {name}, {' and '.join(against)}. See compare()."
+        f"Valid methods disagree at level {alpha:g}: {name} gives a p-value of "
+        f"{numerals.probability(pvalue)}, but {' and '.join(against)}. See compare()."
     ]
 
 
-def _breakdown(fit: Fit, normal: Reference, alpha: float) -> str:
-    ratio = normal.details_at_level(0.0, alpha, "two-sided")["breakdown"]
-    who, be, was = (
-        ("cluster", "is", "it was") if fit.n_treated == 1 else ("clusters", "are", "they were")
-    )
-    if ratio == 0 or math.isinf(ratio):
-        text = f"With normal changes, no bound on the volatility of the treated {who} rejects zero"
-    else:
-        text = (
-            f"With normal changes, zero is rejected unless the treated {who} {be} more than "
-            f"{ratio:.2f} times as volatile as the controls"
+def seasonal_warnings(fit: Fit) -> list[str]:
+    """Warn if the treated clusters have a seasonal pattern that the controls do not share."""
+    try:
+        panel, found = fit.panel, fit.volatility.longer or fit.volatility
+    except DiDError:
+        return []
+    if found.resid is None or not panel.ordered:
+        return []
+    paths = found.resid[:, :: panel.n_parts]
+    treated = (fit.leverage * panel.treated) @ paths
+    controls = paths[found.known & ~panel.treated]
+    pvalues = {length: _seasonal_pvalue(treated, controls, length) for length in SEASON_LENGTHS}
+    if pvalues[length := min(pvalues, key=pvalues.__getitem__)] > SEASON_LEVEL:
+        return []
+    return [
+        warning(
+            "Before treatment, the treated clusters had a seasonal pattern that the controls did "
+            f"not share. It repeats every {length} periods, and it can pass for an effect. Make a "
+            "column for the season, such as the month, and add it to the fixed effects as "
+            f"{panel.clusters.name}^season."
         )
-    found = likeness(fit)
-    if found is None:
-        return f"{text}."
-    return f"{text}; before the law {was} {found.pooled_ratio:.2f} times as volatile."
+    ]
+
+
+def _seasonal_pvalue(treated: Floats, controls: Floats, length: int) -> float:
+    """Test for a cycle of `length` periods in the `treated` series, over its last whole cycles.
+
+    `controls` is clusters by periods. Dividing the treated series' periodogram by the controls'
+    removes the serial correlation that they share. An F test then compares the seasonal
+    frequencies with the others: once for all of them, and once for the slowest alone.
+    """
+    cycles = len(treated) // length
+    if cycles < 2 or len(controls) < 2:
+        return 1.0
+    power = np.abs(np.fft.fft(np.vstack([treated, controls])[:, -cycles * length :])[:, 1:]) ** 2
+    usual = ratio(power[1:], power[1:].sum(axis=1, keepdims=True)).mean(axis=0)
+    frequency = np.arange(1, cycles * length)
+    left = usual > 1e-10  # Absorbed seasons leave nothing at their frequencies.
+    relative, seasonal = ratio(power[0], usual * left), frequency % cycles == 0
+    slowest = np.isin(frequency, [cycles, cycles * (length - 1)])
+    pvalues = [1.0]
+    for tested in (seasonal, slowest):
+        inside, outside = relative[tested & left], relative[~tested & left]
+        if len(inside) and outside.any():
+            pvalues.append(special.fdtrc(len(inside), len(outside), inside.mean() / outside.mean()))
+    return float(min(pvalues))

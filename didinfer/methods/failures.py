@@ -55,7 +55,7 @@ def lacks_comparison(fit: Fit, least: int) -> bool:
 def even_sides(fit: Fit) -> bool:
     """Whether CR2 holds its size although one side is small, and no permutation test is better.
 
-    That is so if the other side is small too, or if nothing else shows the treated's variance.
+    That is so if the other side is small too, or if no pre-treatment variance is known.
     """
     if not thresholds.FEWEST_FOR_CR2 <= min(fit.n_treated, fit.n_controls) < ADJUSTED_SANDWICH:
         return False

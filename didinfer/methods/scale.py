@@ -1,4 +1,4 @@
-"""How the spread of a cluster's contrast depends on its size."""
+"""Models how the variance of a cluster's contrast depends on its size or on other columns."""
 
 from __future__ import annotations
 
@@ -17,6 +17,7 @@ from didinfer.arrays import Bools, Floats, ratio
 from didinfer.errors import DiDError, listing
 from didinfer.fit.contrasts import Contrasts
 from didinfer.fit.fit import Fit
+from didinfer.messages import detail
 
 FLOOR = 0.1
 """A fitted variance below this share of its fallback's value counts as not positive.
@@ -30,18 +31,18 @@ VarianceModel = str | Callable[[pd.DataFrame], Any] | None
 
 @dataclass(frozen=True)
 class Scale:
-    """``h``, by distinct contrast and cluster, and the coefficients of its square."""
+    """The fitted standard deviations `h`, as contrasts by clusters, and the model behind them."""
 
     h: Floats
     coefficients: list[dict[str, float]]
     notes: list[str] = field(default_factory=list)
 
     def standardised(self, errors: Floats, donors: Bools) -> list[Floats]:
-        """``xi``: the donors' errors over their scale, for each distinct contrast."""
+        """``xi``: for each contrast, the errors of the clusters in `donors`, divided by `h`."""
         return [row[used] / h[used] for row, h, used in zip(errors, self.h, donors)]
 
     def treated_draws(self, contrasts: Contrasts, errors: Floats) -> list[Floats]:
-        """For each treated cluster, its donors' errors on its own scale: ``h_j xi_i``."""
+        """For each treated cluster, the controls' errors rescaled to its own: ``h_j xi_i``."""
         xi = self.standardised(errors, contrasts.donors)
         return [self.h[kind, j] * xi[kind] for kind, j in zip(contrasts.kind, contrasts.treated)]
 
@@ -59,16 +60,17 @@ class Scale:
 def require_sizes(fit: Fit, method: str, instead: str) -> None:
     if fit.panel.size is None:
         raise DiDError(
-            f"{method!r} needs the size of each cell, and these data have one row a cell. Pass "
+            f"{method!r} needs the number of individuals in each cluster and period, but these "
+            "data have one row for each. Pass "
             f"size= (or weights=) to from_formula, or use {instead}."
         )
 
 
 def size_notes(fit: Fit) -> list[str]:
     if fit.panel.size_source == "weights":
-        return ["The weights serve as the cell sizes."]
+        return [detail("The weights serve as the cell sizes.")]
     if fit.panel.size is None:
-        return ["No sizes are known, so every cluster has the same scale."]
+        return [detail("No sizes are known, so all clusters get the same variance.")]
     return []
 
 
@@ -81,7 +83,7 @@ def _no_spread() -> DiDError:
 
 @dataclass(frozen=True)
 class SizeModel:
-    """``A + B z``. `z` is by distinct contrast and cluster."""
+    """The variance ``A + B z``, where `z` is one over the size, as contrasts by clusters."""
 
     z: Floats
     notes: list[str]
@@ -97,14 +99,14 @@ class SizeModel:
                 a, b = (0.0, 1.0) if a < 0 else (1.0, 0.0)
                 used_instead = "one over the size" if b else "a constant"
                 notes.append(
-                    f"A fitted variance was near or below zero, so {used_instead} is used."
+                    detail(f"A fitted variance was near or below zero, so {used_instead} is used.")
                 )
             variances.append(a + b * z)
             coefficients.append({"A": a, "B": b})
         return Scale(np.sqrt(np.maximum(variances, 0)), coefficients, list(dict.fromkeys(notes)))
 
     def margins(self, errors: Floats, used: Bools) -> Floats:
-        """Positive while every contrast's unconstrained fit stands."""
+        """Values that are all positive while no fitted variance falls below its floor."""
         return np.ravel(
             [_margins(z[chosen], row[chosen] ** 2) for row, z, chosen in zip(errors, self.z, used)]
         )
@@ -138,8 +140,10 @@ class ColumnModel:
                 found = bounded
                 if (found == 0).any():
                     notes.append(
-                        "Variance coefficients are kept non-negative, which sets these to zero: "
-                        f"{listing(self.columns.columns[found == 0])}."
+                        detail(
+                            "The variance's coefficients must not be negative, so these are zero: "
+                            f"{listing(self.columns.columns[found == 0])}."
+                        )
                     )
             if (design @ found <= 0).any():
                 raise DiDError(

@@ -1,4 +1,4 @@
-"""What the methods that compare a before with an after have in common."""
+"""Shared steps of the methods that compare each cluster's means before and after treatment."""
 
 from __future__ import annotations
 
@@ -29,8 +29,8 @@ def require_levels_only(fit: Fit, method: str) -> None:
     fit.require_least_squares(repr(method))
     if not fit.contrasts.removes_levels_only:
         raise DiDError(
-            f"{method!r} needs each cluster's own effects to be a level alone, but these remove "
-            "trends or follow units that come and go. Use 'ct', 'fp' or 'cr2'."
+            f"{method!r} needs one fixed effect for each cluster, but this model also has trends, "
+            "or fixed effects for units that enter and leave. Use 'ct', 'fp' or 'cr2'."
         )
 
 
@@ -46,7 +46,7 @@ def side_means(fit: Fit, values: Floats, after: Bools, before: Bools) -> tuple[F
 
 @dataclass(frozen=True)
 class Changes:
-    """Each cluster's post mean less its pre mean, net of covariates and shared effects.
+    """Each cluster's mean after treatment less its mean before, net of covariates and periods.
 
     The controls' are centred on zero, and have `df` degrees of freedom.
     """
@@ -80,7 +80,15 @@ def cluster_changes(fit: Fit, method: str) -> Changes:
     groups = fit.net_of_groups(errors[kind][:, None], np.ones(fit.n_clusters), donors)[1]
     if len(controls) <= groups or np.ptp(controls) < 1e-9 * fit.rough_error:
         raise DiDError(
-            f"{method!r} needs controls whose changes differ, and these do not. Use 'andrews'."
+            f"{method!r} needs control clusters whose outcomes change by different amounts, "
+            "and these do not. Use 'andrews'."
         )
     centre = controls.mean()
     return Changes(own - centre, controls - centre, len(controls) - groups, list(contrasts.notes))
+
+
+def bound_note(ratio: float) -> str:
+    return (
+        f"The test assumes that the treated clusters' standard deviation is at most {ratio:g} "
+        "times the controls'."
+    )

@@ -1,4 +1,4 @@
-"""The design in plain words, the checks of assumptions, and a recommendation."""
+"""The result of ``diagnose``: the design, checks of assumptions, and a recommended method."""
 
 from __future__ import annotations
 
@@ -12,9 +12,8 @@ from didinfer.audit.findings import Spread, VarianceFit, run_checks
 from didinfer.errors import DiDError, check_choice, counted
 from didinfer.fit.fit import Fit
 from didinfer.inference.method import BUILT_IN, caveats
-from didinfer.inference.registry import get_method
 from didinfer.messages import printed
-from didinfer.methods.auto import choose
+from didinfer.methods.auto import Auto, choose
 from didinfer.reporting import numerals, plots
 from didinfer.reporting.summary import Summary, Table
 from didinfer.results.shared.context import Context
@@ -27,7 +26,8 @@ _TITLES = {
     "df": "Degrees of freedom",
     "smallest_pvalue": "Smallest p-value",
     "autocorrelations": "Autocorrelation",
-    "volatility": "Volatility",
+    "volatility": "Noise before treatment",
+    "breakdown": "Sensitivity to noise",
     "variance": "Variance and size",
     "quantile_check": "Quantile check",
     "copula_check": "Copula check",
@@ -44,7 +44,7 @@ class Diagnosis(Displayed):
     method : str or None
         The recommended method.
     recommendation : str
-        Why, and the assumption behind it.
+        The reason for the recommendation, and the method's assumption.
     leverage : pandas.Series
         Each cluster's share of the variation that identifies the effect.
     skipped : dict
@@ -52,14 +52,15 @@ class Diagnosis(Displayed):
     df : float
         CR2's degrees of freedom.
     smallest_pvalue : float
-        The least that ``ct`` can give.
+        The smallest p-value that ``ct`` can give.
     autocorrelations : pandas.Series
-        Of the cell residuals, at lags 1 to 3.
+        The autocorrelations of the mean residuals, at lags 1 to 3.
     volatility : pandas.Series
-        Each cluster's standard deviation before any adoption.
+        Each cluster's standard deviation before treatment.
     variance : dict
-        The fitted ``A`` and ``B``.
+        ``A`` and ``B`` in the fitted variance ``A + B / size``.
     quantile_check, copula_check : pandas.DataFrame
+        Alvarez and Ferman's checks of ``fp`` and of the conservative tests.
     shared_shocks : float
         The p-value that `groups` share no shocks.
     """
@@ -72,6 +73,7 @@ class Diagnosis(Displayed):
     _context: Context
     _variance: VarianceFit | None = None
     _spread: Spread | None = None
+    _breakdown: float | None = None
     df: float | None = None
     smallest_pvalue: float | None = None
     autocorrelations: pd.Series | None = None
@@ -100,7 +102,8 @@ class Diagnosis(Displayed):
             )
         rows["Leverage"] = (
             f"{design.cluster} {self.leverage.idxmax()} holds {self.leverage.max():.0%} of the "
-            f"identifying variation; equal shares would be {1 / len(self.leverage):.1%}."
+            "variation that identifies the effect. With equal shares, each cluster would hold "
+            f"{1 / len(self.leverage):.1%}."
         )
         return rows
 
@@ -108,29 +111,37 @@ class Diagnosis(Displayed):
         said = {}
         if self.df is not None:
             said["df"] = (
-                f"{self.df:.1f} for CR2. They do not reveal whether too few clusters are treated."
+                f"CR2 has {self.df:.1f}. A large number does not show that enough clusters are "
+                "treated."
             )
         if self.smallest_pvalue is not None:
             verdict = "is possible" if self.smallest_pvalue <= self._alpha else "can never reject"
             said["smallest_pvalue"] = (
-                f"{self.smallest_pvalue:.2g} for ct: a test at level {self._alpha:g} {verdict}."
+                f"{self.smallest_pvalue:.2g} for ct, so a test at level {self._alpha:g} {verdict}."
             )
         if self.autocorrelations is not None:
             values = ", ".join(
                 f"{value:.3f} at lag {lag}" for lag, value in self.autocorrelations.items()
             )
-            said["autocorrelations"] = f"{values}. The cluster effects bias these downwards."
+            said["autocorrelations"] = f"{values}. Cluster fixed effects bias these downwards."
         if (s := self._spread) is not None:
-            calmer = np.mean(s.deviation[~s.treated] < s.deviation[s.treated].median())
+            quieter = np.mean(s.deviation[~s.treated] < s.deviation[s.treated].median())
+            net = f" ({s.net_of_size.ratio:.2f} after allowing for size)" if s.net_of_size else ""
             said["volatility"] = (
-                f"Before the law, the treated were {s.likeness.ratio:.2f} times as volatile as the "
-                f"median control, and more so than {calmer:.0%} of the controls."
+                f"{s.likeness.sentence}{net}. They were noisier than {quieter:.0%} of the controls."
+            )
+        if self._breakdown is not None:
+            said["breakdown"] = "With normal errors, an effect of zero is " + (
+                "not rejected, however small the treated clusters' variance is."
+                if self._breakdown == 0
+                else "rejected unless the standard deviation of the treated clusters' change is "
+                f"more than {self._breakdown:.2f} times that of the controls' changes."
             )
         if (v := self._variance) is not None:
             relative = np.mean(v.a + v.b / v.treated_size) / np.mean(v.a + v.b / v.size)
             said["variance"] = (
-                f"A + B / M has A = {v.a:.3g} and B = {v.b:.3g}: a treated cluster's variance is "
-                f"{relative:.2f} times a control's."
+                f"The fitted variance is {v.a:.3g} + {v.b:.3g} / size. From size alone, a treated "
+                f"cluster's variance would be {relative:.2f} times a control's."
             )
         if self.quantile_check is not None:
             raw, rescaled = (
@@ -138,25 +149,42 @@ class Diagnosis(Displayed):
                 for k in ("raw", "rescaled")
             )
             said["quantile_check"] = (
-                f"P-values that the 90th and 95th percentiles do not vary with size: {raw} before "
-                f"rescaling, {rescaled} after. Small ones after it speak against fp."
+                "The p-values that the errors' 90th and 95th percentiles do not vary with size "
+                f"are {raw} before rescaling, and {rescaled} after it. Small p-values after "
+                "rescaling are a reason to distrust fp."
             )
         if self.copula_check is not None:
             said["copula_check"] = " ".join(
-                f"{row.Index} rejects at most {row.worst_rate:.1%} over {row.copulas:.0f} copulas; "
-                f"corrected level {row.corrected_level:.3g}."
+                f"Over {row.copulas:.0f} simulated correlations among the treated, {row.Index} "
+                f"rejects at most {row.worst_rate:.1%} of true nulls, and alpha="
+                f"{row.corrected_level:.3g} gives the level that you asked for."
                 for row in self.copula_check.itertuples()
             )
         if self.shared_shocks is not None:
             said["shared_shocks"] = (
-                f"P-value that the groups share none: {numerals.probability(self.shared_shocks)}."
+                "The p-value that clusters in one group share no shocks is "
+                f"{numerals.probability(self.shared_shocks)}."
             )
         return {
-            title: said.get(name) or f"Not run: {self.skipped[name]}"
+            title: said.get(name) or f"Not run. {self.skipped[name]}"
             for name, title in _TITLES.items()
         }
 
     def summary(self) -> Summary:
+        """Show the design, the checks and the recommendation as a table.
+
+        Returns
+        -------
+        Summary
+            It prints as text, and has ``as_markdown``, ``as_html`` and ``as_latex``.
+
+        Examples
+        --------
+        >>> from didinfer import DiD, simulate
+        >>> results = DiD.from_formula("y ~ treat | unit + period", simulate.panel(1, 30, 10))
+        >>> "Recommendation: studentized" in results.diagnose(reps=99).summary().as_text()
+        True
+        """
         tables = [
             Table(list(rows.items()), "lp") for rows in (self._design_rows(), self._check_rows())
         ]
@@ -167,18 +195,34 @@ class Diagnosis(Displayed):
         )
 
     def plot(self, ax: Axes | None = None, kind: str | None = None) -> Axes:
-        """The clusters ranked by ``"volatility"``, or the controls' variance against ``"size"``.
+        """Plot how noisy the clusters are.
 
-        The default is the first, where it can be measured.
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            The axes to draw on. By default a new figure is made.
+        kind : {"volatility", "size"}, optional
+            "volatility" ranks the clusters by their pre-treatment standard deviation, and is the
+            default where that can be measured. "size" plots the controls' variance against size.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> from didinfer import DiD, simulate
+        >>> results = DiD.from_formula("y ~ treat | unit + period", simulate.panel(1, 30, 10))
+        >>> ax = results.diagnose(reps=99).plot()
         """
         ax, kind = (kind, ax) if isinstance(ax, str) else (ax, kind)  # type: ignore[assignment]
         check_choice("kind", kind, (None, "volatility", "size"))
         if kind != "size" and (s := self._spread) is not None:
             return plots.volatility(ax, s.deviation, s.treated, s.factors)
         if kind == "volatility":
-            raise DiDError(f"There is no plot of volatility: {self.skipped['volatility']}")
+            raise DiDError(f"There is no plot of volatility. {self.skipped['volatility']}")
         if (v := self._variance) is None:
-            raise DiDError(f"There is no plot of variance against size: {self.skipped['variance']}")
+            raise DiDError(f"There is no plot of variance against size. {self.skipped['variance']}")
         sizes = np.concatenate([v.size, v.treated_size])
         grid = np.geomspace(sizes.min(), sizes.max(), 200)
         return plots.variance_against_size(
@@ -200,17 +244,18 @@ def _recommend(
         name, reason = choose(fit, alpha)
     except DiDError as error:
         return None, f"none. {error}"
+    method = Auto().delegate(fit, alpha)[0]
     shocked = groups is not None and shocks is not None and shocks <= alpha
     if shocked and fit.cluster_data([str(groups)])[fit.changing].duplicated().any():
         pooled = fit.panel.size is not None and fit.least_squares
         name = "conservative2" if pooled else "conservative1"
+        method = BUILT_IN[name]()
         reason = (
-            f"clusters in one {groups} share shocks, and so may the treated. Better still, fit "
-            f"again with cluster={groups!r}."
+            f"clusters in one {groups} share shocks, so the treated clusters may too. It is "
+            f"better still to fit again with cluster={groups!r}."
         )
     elif fit.n_treated > 1:
         reason += " If the treated clusters may share shocks, report conservative1 as well."
-    method = get_method(BUILT_IN[name])
     parts = [f"{name}, because {reason}", *printed(caveats(method, fit))]
     return name, " ".join(
         [*parts, f"Assumption: {method.assumption[0].lower()}{method.assumption[1:]}."]
@@ -228,5 +273,5 @@ def diagnose(
     leverage = pd.Series(
         fit.leverage.copy(), index=fit.kernel.cells.index.clusters, name="leverage"
     )
-    private = found.pop("variance", None), found.pop("volatility", None)
+    private = [found.pop(name, None) for name in ("variance", "volatility", "breakdown")]
     return Diagnosis(method, text, leverage, skipped, alpha, context, *private, **found)

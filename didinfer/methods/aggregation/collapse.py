@@ -1,4 +1,4 @@
-"""Bertrand, Duflo and Mullainathan's test on each cluster's means before and after the law."""
+"""Bertrand, Duflo and Mullainathan's test on each cluster's means before and after treatment."""
 
 from __future__ import annotations
 
@@ -12,11 +12,12 @@ from didinfer.inference.method import InferenceMethod
 from didinfer.inference.reference import Reference, StudentT
 from didinfer.methods import failures
 from didinfer.methods.two_periods import common_post, require_levels_only, side_means
+from didinfer.thresholds import UNEQUAL_WEIGHTS
 
 
 @dataclass(frozen=True)
 class CollapsePeriods(InferenceMethod):
-    """Average each cluster before and after the law, and run the two-period regression.
+    """Average each cluster before and after treatment, and run the two-period regression.
 
     Notes
     -----
@@ -25,6 +26,7 @@ class CollapsePeriods(InferenceMethod):
     """
 
     name = "collapse"
+    title = "Before-after means"
     assumption = "Clusters independent, alike and normal"
 
     def reference(self, fit: Fit) -> Reference:
@@ -48,16 +50,16 @@ class CollapsePeriods(InferenceMethod):
         notes = ["The estimate is that of the two-period panel."]
         if not used.all():
             notes.append(
-                "Left out for lack of periods on one side: "
-                f"{counted(int((~used).sum()), 'cluster')}."
+                f"The test leaves out {counted(int((~used).sum()), 'cluster')} not observed both "
+                "before and after treatment."
             )
         return StudentT(estimate, variance, df, notes=notes)
 
     def caveat(self, fit: Fit) -> str | None:
         weight = fit.panel.weight.sum(axis=1)
-        if fit.panel.weighted and weight.max() > 2 * weight.min():
+        if fit.panel.weighted and weight.max() > UNEQUAL_WEIGHTS * weight.min():
             return (
-                "The weights are taken for inverse variances. If heavy clusters are not that much "
-                "quieter, the test rejects too often. Use 'fp' or 'cr2'."
+                "The test treats the weights as inverse variances. It rejects too often if the "
+                "variance does not fall that fast with the weight. Use 'fp' or 'cr2'."
             )
         return failures.covariates_overlap(fit) or failures.unlike_treated(fit)

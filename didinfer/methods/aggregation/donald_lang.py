@@ -15,6 +15,7 @@ class DonaldLang(InferenceMethod):
     """The classical t test on the cluster-period means, adjusted for covariates inside cells."""
 
     name = "donald_lang"
+    title = "Donald-Lang"
     assumption = "Cell means independent and normal"
 
     def reference(self, fit: Fit) -> Reference:
@@ -23,7 +24,9 @@ class DonaldLang(InferenceMethod):
         if fit.panel.rows.max() > 1 or fit.panel.weighted:
             fit = fit.on_cell_means()
             fit.require_noise()
-            notes.append("The estimate is this method's own: every cell has the same weight.")
+            notes.append(
+                "This method estimates the effect again, with equal weights for all cells."
+            )
         df = fit.df_resid
         return StudentT(fit.estimate, fit.naive_variance * fit.nobs / max(df, 1), df, notes=notes)
 

@@ -13,11 +13,12 @@ from didinfer.fit.fit import Fit
 from didinfer.inference.method import InferenceMethod
 from didinfer.inference.reference import Reference, tail_probability
 from didinfer.methods.two_periods import require_levels_only, side_means
+from didinfer.thresholds import MANY_TREATED, NEARLY_EQUAL
 
 
 @dataclass(frozen=True)
 class ResidualCollapse(InferenceMethod):
-    """Regress the treated clusters' mean residuals, before and after their law, on "after".
+    """Regress the treated clusters' mean residuals, before and after adoption, on "after".
 
     Notes
     -----
@@ -27,7 +28,8 @@ class ResidualCollapse(InferenceMethod):
     """
 
     name = "residual_collapse"
-    assumption = "About half of many like clusters treated"
+    title = "Before-after residuals"
+    assumption = "About half of many similar clusters treated"
 
     def reference(self, fit: Fit) -> Reference:
         require_levels_only(fit, self.name)
@@ -44,7 +46,7 @@ class ResidualCollapse(InferenceMethod):
         return _TwoPeriods(fit, levels, slopes)
 
     def caveat(self, fit: Fit) -> str | None:
-        if fit.n_treated >= 10 and fit.n_treated >= 0.4 * fit.n_clusters:
+        if fit.n_treated >= max(MANY_TREATED, NEARLY_EQUAL * fit.n_clusters / 2):
             return None
         return (
             f"Few treated clusters ({fit.n_treated} of {fit.n_clusters}): the test rejects too "
@@ -63,7 +65,7 @@ class _TwoPeriods(Reference):
         error = self._regression(estimate)[1] / abs(attenuation)
         if not error > 1e-9 * fit.rough_error:
             raise DiDError("The treated clusters' residuals are all alike. Use 'ct' or 'cr2'.")
-        notes = ["The estimate is this method's own, corrected for its bias towards zero."]
+        notes = ["This method has its own estimate, which is corrected for its bias towards zero."]
         super().__init__(estimate, error, notes=notes)
         if np.ptp(slopes, axis=1).max() < 1e-9 * abs(attenuation):
             self.std_error = self.scale

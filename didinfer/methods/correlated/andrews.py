@@ -13,17 +13,19 @@ from didinfer.fit.fit import Fit
 from didinfer.inference.draws import Draws
 from didinfer.inference.method import Ranked
 from didinfer.inference.reference import Reference
+from didinfer.messages import detail
 from didinfer.methods import failures
 from didinfer.methods.two_periods import common_post, require_levels_only
+from didinfer.thresholds import LONG_HISTORY
 
 
 def _periods_needed(n_post: int, values: int) -> str:
-    return f"at least {values - 2 + n_post:,} pre periods, or fewer post periods"
+    return f"at least {values - 2 + n_post:,} pre-treatment periods, or fewer treated periods"
 
 
 @dataclass(frozen=True, kw_only=True)
 class Andrews(Ranked):
-    """Windows of the pre period stand in for the post period.
+    """Compares the treated periods with equally long windows of the pre-treatment periods.
 
     Notes
     -----
@@ -32,7 +34,8 @@ class Andrews(Ranked):
     """
 
     name = "andrews"
-    assumption = "Long, stationary pre period"
+    title = "Andrews"
+    assumption = "Long, stationary pre-treatment period"
 
     def reference(self, fit: Fit) -> Reference:
         require_levels_only(fit, self.name)
@@ -47,8 +50,8 @@ class Andrews(Ranked):
         n_post, n_pre = int(post.sum()), int(pre.sum())
         if n_pre <= n_post:
             raise DiDError(
-                f"Too few pre periods: 'andrews' needs more of them than post periods, and there "
-                f"are {n_pre} and {n_post}. Use {instead}, or drop late periods."
+                f"Too few pre-treatment periods: 'andrews' needs more than the {n_post} treated "
+                f"periods, and there are {n_pre}. Use {instead}, or drop late periods."
             )
         means = []
         for group in (panel.treated, ~panel.treated):
@@ -65,14 +68,14 @@ class Andrews(Ranked):
             windows / n_post - (before.sum() - windows) / (n_pre - n_post),
             tails=self.tails,
             advice=partial(_periods_needed, n_post),
-            notes=[f"{len(windows)} windows of the pre period stand in for the post period."],
+            notes=[detail(f"The draws are {len(windows)} windows of the pre-treatment periods.")],
         )
 
     def caveat(self, fit: Fit) -> str | None:
         n_post = int(fit.panel.on.any(axis=0).sum())
-        if len(fit.panel.periods) - n_post >= 10 * n_post:
+        if len(fit.panel.periods) - n_post >= LONG_HISTORY * n_post:
             return failures.covariates_overlap(fit)
         return (
-            "The pre period is under ten times as long as the post period: its windows overlap, "
-            "and the test rejects too often. Use 'ct' or 'fp'."
+            f"The pre-treatment period is less than {LONG_HISTORY} times as long as the treated "
+            "period, so its windows overlap and the test rejects too often. Use 'ct' or 'fp'."
         )

@@ -14,6 +14,7 @@ from didinfer.inference.draws import Draws
 from didinfer.inference.method import InferenceMethod, Ranked
 from didinfer.inference.picks import ControlsNeeded
 from didinfer.inference.reference import Reference
+from didinfer.messages import detail
 from didinfer.methods import failures
 from didinfer.methods.scale import Scale, control_scale, require_sizes, size_notes
 
@@ -34,7 +35,7 @@ def _worst_case(fit: Fit, spread: Floats, errors: Floats, scale: Scale, **option
     high, low = add_by_rank(tables), -add_by_rank([-table for table in tables])[::-1]
     notes = [*options.pop("notes", ()), *scale.notes, *fit.contrasts.notes]
     if len(tables) > 1:
-        notes.append("The cohorts' draws are added rank by rank, which bounds the worst case.")
+        notes.append(detail("The cohorts' draws are added rank by rank, which is the worst case."))
     return Draws(
         fit.estimate,
         # The two differ only when cohorts have different donors; each tail takes its wider one.
@@ -65,6 +66,7 @@ class Conservative1(Ranked, WorstCase):
     """
 
     name = "conservative1"
+    title = "Alvarez-Ferman 1"
     assumption = "Treated may be correlated; alike up to size"
 
     def reference(self, fit: Fit) -> Reference:
@@ -104,6 +106,7 @@ class Conservative2(Ranked, WorstCase):
     """
 
     name = "conservative2"
+    title = "Alvarez-Ferman 2"
     assumption = "Correlation across clusters at most that within"
 
     def reference(self, fit: Fit) -> Reference:
@@ -112,7 +115,9 @@ class Conservative2(Ranked, WorstCase):
         weighted, smallest = size_weighted(fit)
         errors = weighted.contrasts.by_kind(weighted.resid)
         scale = control_scale(weighted, errors)
-        notes = ["The estimate is this method's own: clusters are weighted by their smallest size."]
+        notes = [
+            "This method estimates the effect again, weighting clusters by their smallest size."
+        ]
         spread = pooled_spread(weighted, smallest, scale)
         return _worst_case(
             weighted, spread, errors, scale, tails=self.tails, notes=notes + size_notes(fit)

@@ -63,7 +63,13 @@ def cluster_weights(weights: Any, labels: pd.Index) -> Floats:
 
 @dataclass(frozen=True, kw_only=True)
 class MultipleTesting(WorstCase):
-    """Section 4.3.3. `weights` average the clusters' effects; the default is their shares.
+    """Tests each treated cluster's effect and corrects for their number (section 4.3.3).
+
+    Parameters
+    ----------
+    correction : {"bh", "by", "bonferroni", "holm", "hochberg"}
+    weights : mapping or sequence, optional
+        The weights of the clusters' effects in the average. The default is the regression's.
 
     Notes
     -----
@@ -72,6 +78,7 @@ class MultipleTesting(WorstCase):
     """
 
     name = "mht"
+    title = "Multiple testing"
     assumption = "Treated may be correlated; alike up to size"
 
     correction: str = "bh"
@@ -99,8 +106,8 @@ class MultipleTesting(WorstCase):
             {"estimate": errors[own], "share": share / share.sum()}, index=labels
         )
         notes = [
-            "The estimate averages each treated cluster's own effect; correction: "
-            f"{self.correction}.",
+            "The estimate averages each treated cluster's own effect. The correction for multiple "
+            f"tests is {self.correction!r}.",
             *scale.notes,
             *contrasts.notes,
         ]
@@ -121,7 +128,7 @@ class _Projection(Reference):
         super().__init__(self._share @ clusters["estimate"].to_numpy(), spread, **extras)
 
     def _gains(self, alpha: float, side: str) -> Floats | None:
-        """Each cluster's reach at each of the levels, narrowest last; None if any is unbounded."""
+        """Weighted critical values, as clusters by levels; None if any of them is infinite."""
         if side not in self._sorted:
             self._sorted[side] = [np.sort(_TURN[side](table)) for table in self._tables]
         ranks = {
@@ -139,7 +146,7 @@ class _Projection(Reference):
     def _reach(self, alpha: float, side: str, beyond: float = math.inf) -> float:
         """How far the average can move to one side before some cluster's test rejects.
 
-        With `beyond`, any answer on the right side of that will do.
+        With `beyond`, the answer only has to be on the correct side of that distance.
         """
         if (gains := self._gains(alpha, side)) is None:
             return math.inf

@@ -19,6 +19,7 @@ from didinfer.inference.reference import Reference, StudentT
 from didinfer.methods import failures
 from didinfer.methods.scale import size_notes
 from didinfer.methods.spatial import Spatial
+from didinfer.thresholds import CONTROLS_FOR_VARIANCE
 
 
 def _diagonal(values: Floats) -> sparse.csr_array:
@@ -44,7 +45,16 @@ def _components(kernels: dict[str, Any], errors: Floats) -> Floats:
 
 @dataclass(frozen=True, kw_only=True)
 class ParametricBootstrap(Spatial):
-    """Section 5 and appendix A.7. Name kernels with `groups`, `coordinates` or `matrices`.
+    """Fits the covariance between clusters on the controls (section 5 and appendix A.7).
+
+    Parameters
+    ----------
+    groups : str or list of str, optional
+        Columns of larger groups whose clusters share shocks.
+    coordinates, cutoff : optional
+        The clusters' locations, and the distance up to which they share shocks.
+    matrices : optional
+        One or more symmetric matrices, clusters by clusters, of other links.
 
     Notes
     -----
@@ -54,6 +64,7 @@ class ParametricBootstrap(Spatial):
     """
 
     name = "parametric_bootstrap"
+    title = "Parametric bootstrap"
     assumption = "Normal errors, correlated as modelled"
 
     groups: str | Sequence[str] | None = None
@@ -88,7 +99,7 @@ class ParametricBootstrap(Spatial):
         )
 
     def caveat(self, fit: Fit) -> str | None:
-        if fit.n_controls >= 20:
+        if fit.n_controls >= CONTROLS_FOR_VARIANCE:
             return (
                 failures.from_controls(fit)
                 or failures.stretched_scale(fit)
@@ -115,7 +126,10 @@ class ParametricBootstrap(Spatial):
         for number, matrix in enumerate(given if self.matrices is not None else (), 1):
             kernels[f"matrix {number}"] = _read_matrix(matrix, fit.panel.clusters)
         if not kernels:
-            notes.append("No kernel is named, so clusters are taken to be independent.")
+            notes.append(
+                "No groups, coordinates or matrices were given, so clusters are assumed "
+                "independent."
+            )
         return kernels, notes
 
 

@@ -46,6 +46,7 @@ class ConleyTaber(Resampled):
     """
 
     name = "ct"
+    title = "Conley-Taber"
     aliases = ("conley_taber",)
     assumption = "Clusters independent and alike"
 

@@ -1,4 +1,4 @@
-"""Ferman and Pinto (2019): donors' residuals, rescaled for the size of the cluster."""
+"""Ferman and Pinto (2019): other clusters' residuals, rescaled for the size of the cluster."""
 
 from __future__ import annotations
 
@@ -22,6 +22,7 @@ from didinfer.inference.picks import (
     integer_seed,
 )
 from didinfer.inference.reference import Reference
+from didinfer.messages import detail
 from didinfer.methods import failures
 from didinfer.methods.scale import (
     Scale,
@@ -40,7 +41,16 @@ _COSTLY, _DOUBT = 1 << 21, 1e-12
 
 @dataclass(frozen=True, kw_only=True)
 class FermanPinto(Resampled):
-    """``variant`` is "bootstrap" (their section II.C) or "controls" (Alvarez and Ferman).
+    """A test for few treated clusters that allows the variance to depend on a cluster's size.
+
+    Parameters
+    ----------
+    variant : {"bootstrap", "controls"}
+        The bootstrap of the paper's section II.C, or Alvarez and Ferman's draws from the controls.
+    variance_model : str or callable, optional
+        A formula, or a function of the clusters' data, for the terms that explain the variance.
+    reps, seed, tails
+        The number of random draws, their seed, and "symmetric" or "equal" tails.
 
     Notes
     -----
@@ -50,6 +60,7 @@ class FermanPinto(Resampled):
     """
 
     name = "fp"
+    title = "Ferman-Pinto"
     aliases = ("ferman_pinto",)
     assumption = "Clusters independent, alike up to size"
 
@@ -127,8 +138,8 @@ class _Bootstrap(RankTest):
         contrasts.require_exchange()
         if pool < 3:
             raise DiDError(
-                "Too few controls: fewer than three clusters have the periods to stand in for "
-                "every cohort. Use variant='controls'."
+                "Too few controls: fewer than three clusters are observed in the periods that "
+                "every cohort needs. Use variant='controls'."
             )
         self._levels = contrasts.by_kind(fit.resid)
         self._slopes = contrasts.by_kind(fit.partial_treatment)
@@ -150,7 +161,7 @@ class _Bootstrap(RankTest):
             tails=method.tails,
             # Resampling cannot resolve a tail more finely than the clusters themselves do.
             floor=1 / math.comb(int(self._usable.any(axis=0).sum()), n_treated),
-            notes=[how_drawn(count, picks.enumerated), *contrasts.notes],
+            notes=[detail(how_drawn(count, picks.enumerated)), *contrasts.notes],
         )
 
     def _fit(self, null: float) -> tuple[Floats, Scale]:
@@ -158,7 +169,7 @@ class _Bootstrap(RankTest):
         return errors, self._model.fit(errors, self._usable, nonnegative=False)
 
     def draws(self, null: float, first: int | None = None) -> Floats:
-        """All of them, or the `first` few."""
+        """All the draws at this null, or only the `first` ones."""
         errors, scale = self._fit(null)
         xi = errors[:, self._pool] / scale.h[:, self._pool]
         loadings, batches = self._loadings * scale.h, []
@@ -183,7 +194,7 @@ class _Bootstrap(RankTest):
         return super()._margin(null, alpha, alternative)
 
     def _landmarks(self) -> Floats:
-        """Beside the nulls where the variance fit gives way to its fallback, draws are widest."""
+        """The nulls at which the variance fit changes to its fallback. Draws are widest there."""
         if not isinstance(self._model, SizeModel):
             return np.zeros(0)
         # The fit is linear in the squared errors, so three nulls fix its margins as quadratics.
@@ -201,7 +212,7 @@ class _Bootstrap(RankTest):
     def advice(self, alpha: float, alternative: str) -> str:
         if alpha < self._floor:
             return self._needed(math.ceil(1 / alpha - 1e-9))
-        return "more controls or draws, or sizes of the treated that are within the controls' range"
+        return "more controls or draws, or treated clusters whose sizes are like the controls'"
 
     def details(self, null: float, alternative: str) -> dict[str, Any]:
         return self._fit(null)[1].details

@@ -1,4 +1,4 @@
-"""Ibragimov and Müller (2016): Welch's statistic, with every cluster its own variance."""
+"""Ibragimov and Müller (2016): Welch's statistic, where each cluster may have its own variance."""
 
 from __future__ import annotations
 
@@ -6,14 +6,16 @@ from didinfer.errors import DiDError
 from didinfer.fit.fit import Fit
 from didinfer.inference.method import InferenceMethod
 from didinfer.inference.reference import Reference, StudentT
+from didinfer.messages import detail
 from didinfer.methods import failures
 from didinfer.methods.two_periods import cluster_changes
 
 
 class IbragimovMuller(InferenceMethod):
-    """The treated clusters' changes against the controls', referred to ``t(min(N1, m) - 1)``."""
+    """Compares the treated clusters' changes with the controls', using ``t(min(N1, m) - 1)``."""
 
     name = "ibragimov_muller"
+    title = "Ibragimov-Müller"
     assumption = "Independent, normal changes of any variance"
 
     def reference(self, fit: Fit) -> Reference:
@@ -28,7 +30,7 @@ class IbragimovMuller(InferenceMethod):
             changes.estimate,
             treated.var(ddof=1) / len(treated) + changes.control_variance / len(changes.controls),
             min(len(treated) - 1, changes.df),
-            notes=["The test is proved for two-sided levels up to 8.3%.", *changes.notes],
+            notes=[detail("The test is valid for two-sided levels up to 8.3%."), *changes.notes],
         )
 
     def caveat(self, fit: Fit) -> str | None:

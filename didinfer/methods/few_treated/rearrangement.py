@@ -16,7 +16,7 @@ from didinfer.fit.fit import Fit
 from didinfer.inference.method import InferenceMethod
 from didinfer.inference.reference import Interval, Reference, symmetric_interval
 from didinfer.methods import failures
-from didinfer.methods.two_periods import Changes, cluster_changes
+from didinfer.methods.two_periods import Changes, bound_note, cluster_changes
 
 # Gauss-Legendre nodes on (0, 9), beyond which the normal density is below rounding error.
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(400)
@@ -59,7 +59,13 @@ def weight_for(level: float, m: int, ratio: float) -> float | None:
 
 @dataclass(frozen=True, kw_only=True)
 class Rearrangement(InferenceMethod):
-    """`ratio` bounds the treated change's deviation over that of the second calmest control.
+    """A test for one treated cluster that allows every cluster its own variance.
+
+    Parameters
+    ----------
+    ratio : float
+        The largest standard deviation of the treated cluster's change, as a multiple of the
+        second smallest among the controls.
 
     Notes
     -----
@@ -68,7 +74,8 @@ class Rearrangement(InferenceMethod):
     """
 
     name = "rearrangement"
-    assumption = "Normal changes; controls may differ; a bound"
+    title = "Hagemann rearrangement"
+    assumption = "Normal errors; bounded ratio of variances"
 
     ratio: float = 2.0
 
@@ -85,9 +92,7 @@ class Rearrangement(InferenceMethod):
 class _Rearranged(Reference):
     def __init__(self, changes: Changes, ratio: float) -> None:
         errors: Floats = changes.controls
-        notes = [
-            f"The treated are taken to be at most {ratio:g} times as volatile as the controls."
-        ]
+        notes = [bound_note(ratio)]
         if len(changes.treated) > 1:
             notes.append("The treated clusters' mean counts as one cluster, which is conservative.")
         super().__init__(changes.estimate, errors.std(), notes=[*notes, *changes.notes])

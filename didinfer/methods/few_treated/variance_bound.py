@@ -1,4 +1,4 @@
-"""A t test that holds if the treated are at most so many times as volatile as the controls."""
+"""A t test that is valid if the treated clusters' variance is within a known bound."""
 
 from __future__ import annotations
 
@@ -13,12 +13,17 @@ from didinfer.fit.fit import Fit
 from didinfer.inference.method import InferenceMethod
 from didinfer.inference.reference import Reference, StudentT
 from didinfer.methods import failures
-from didinfer.methods.two_periods import Changes, cluster_changes
+from didinfer.methods.two_periods import Changes, bound_note, cluster_changes
 
 
 @dataclass(frozen=True, kw_only=True)
 class VarianceBound(InferenceMethod):
-    """After Lau and Li (2025). `ratio` bounds a treated change's deviation over a control's.
+    """A t test for few treated clusters with normal errors, after Lau and Li (2025).
+
+    Parameters
+    ----------
+    ratio : float
+        The largest standard deviation of a treated cluster's change, as a multiple of a control's.
 
     Notes
     -----
@@ -27,7 +32,8 @@ class VarianceBound(InferenceMethod):
     """
 
     name = "variance_bound"
-    assumption = "Normal changes; volatility within a bound"
+    title = "Variance bound"
+    assumption = "Normal errors; controls alike; bounded ratio"
 
     ratio: float = 2.0
 
@@ -45,12 +51,11 @@ class _Bounded(StudentT):
     def __init__(self, changes: Changes, ratio: float) -> None:
         self._changes = changes
         factor = ratio**2 / len(changes.treated) + 1 / len(changes.controls)
-        bound = f"The treated are taken to be at most {ratio:g} times as volatile as the controls."
         super().__init__(
             changes.estimate,
             changes.control_variance * factor,
             changes.df,
-            notes=[bound, *changes.notes],
+            notes=[bound_note(ratio), *changes.notes],
         )
 
     def details_at_level(self, null: float, alpha: float, alternative: str) -> dict[str, Any]:

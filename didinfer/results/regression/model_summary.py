@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from didinfer.arrays import ratio
-from didinfer.audit.referee import referee_notes
+from didinfer.arrays import Bools, ratio
+from didinfer.audit.referee import referee_notes, seasonal_warnings
 from didinfer.cells.cells import Cells
 from didinfer.cells.design import Design
 from didinfer.cells.panel import Panel
@@ -18,12 +18,13 @@ from didinfer.errors import ALWAYS_TREATED, DiDError, counted, listing, warn_all
 from didinfer.estimators.regression.estimation import Estimation
 from didinfer.fit.fit import Fit
 from didinfer.inference.method import InferenceMethod
-from didinfer.messages import printed
+from didinfer.messages import Level, detail, level_of, printed
 from didinfer.reporting import numerals, plots
 from didinfer.reporting.summary import Summary, Table
 from didinfer.results.inference import Hypothesis, run_method
 from didinfer.results.regression.coefficients import Covariates
 from didinfer.results.shared.context import Context, time_label
+from didinfer.thresholds import NEGATIVE_WEIGHT
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -31,32 +32,30 @@ if TYPE_CHECKING:
 STAGGERED = (
     "The timing is staggered: if effects change over time, the two-way coefficient can mislead."
 )
+# The legend of the trends plot names up to this many treated clusters, or cohorts.
+_NAMED_CLUSTERS, _NAMED_COHORTS = 3, 4
 
 
 def staggered_note(fit: Fit) -> str:
-    """The coefficient weighs each treated cell's effect by its treatment net of all else."""
-    try:
-        panel = fit.panel
-    except DiDError:
+    """The coefficient weighs each treated cell's effect by its residualised treatment."""
+    weight = None
+    with contextlib.suppress(DiDError):
+        if fit.least_squares:
+            panel = fit.panel
+            weight = (panel.weight * fit.partial_treatment * panel.treatment)[panel.treatment != 0]
+    if weight is None:
         return f"{STAGGERED} See event_study()."
-    if not fit.least_squares:
-        return f"{STAGGERED} See event_study()."
-    weight = (panel.weight * fit.partial_treatment * panel.treatment)[panel.treatment != 0]
-    weight /= weight.sum()
-    negative = weight < -1e-10
-    if not negative.any():
-        return (
-            "The timing is staggered, and no treated cell has a negative weight in the "
-            "coefficient. The weights are unequal; event_study() gives the plain average."
+    negative = weight[weight / weight.sum() < -1e-10] / weight.sum()
+    found = "no treated cell has a negative weight in the coefficient"
+    if len(negative):
+        found = (
+            f"{len(negative):,} of {len(weight):,} treated cells have a negative weight in the "
+            f"coefficient, {-negative.sum():.1%} in all"
         )
-    total = -weight[negative].sum()
-    text = (
-        f"The timing is staggered, and {int(negative.sum()):,} of {len(weight):,} treated cells "
-        f"have a negative weight in the coefficient, {total:.1%} in all."
-    )
-    if total < 0.01:
-        return f"{text} The weights are unequal; event_study() gives the plain average."
-    return f"{text} If effects change over time, it can mislead even in sign. Use event_study()."
+    text = f"The timing is staggered, and {found}."
+    if -negative.sum() < NEGATIVE_WEIGHT:
+        return detail(f"{text} The weights are unequal; event_study() gives the plain average.")
+    return f"{text} If effects change over time, even its sign can be wrong. Use event_study()."
 
 
 def summarise(
@@ -68,7 +67,7 @@ def summarise(
     baseline: float | None,
     verbose: bool,
 ) -> Summary:
-    """Where ``auto`` finds no test, the summary still shows the estimate, and says why."""
+    """The design, the estimate and the covariates. If ``auto`` finds no test, it says why."""
     estimation = covariates.estimation
     design, estimate = context.design, estimation.fit.estimate
     tables = [design_table(design, estimation, context.nobs)]
@@ -83,12 +82,15 @@ def summarise(
     else:
         tables.append(result._table(digits, baseline))
         bounded = bool(np.isfinite(result.conf_int()).all())
-        notes = result._said
+        notes = list(result._said)
         if method.name == "auto":
             notes += referee_notes(
                 estimation.fit, result.method, result._reference, hypothesis.alpha, bounded
             )
         warn_all(result.warnings, result.method)
+    seasonal = seasonal_warnings(estimation.fit)
+    warn_all(seasonal, design.treatment)
+    notes += seasonal
     if len(estimation.coefficients) > 1:
         frame, name = covariates.frame(hypothesis.alpha), covariates.method.name
         name = "CR2" if name == "cr2" else name
@@ -97,13 +99,17 @@ def summarise(
         untested = frame.index[frame["pvalue"].isna()]
         if len(untested) > 0 and not estimation.estimator.first_step:
             notes.append(
-                f"{name} is undefined or unreliable for {listing(untested)}: no test is shown."
+                f"No test is shown for {listing(untested)}, because {name} is undefined or "
+                "unreliable there."
             )
     if design.timing == "staggered":
         notes.append(staggered_note(estimation.fit))
     if 2 * len(design.always_treated) > design.n_controls:
         notes.append(f"Most controls are always treated. {ALWAYS_TREATED}")
-    notes += context.messages
+    notes = list(dict.fromkeys([*notes, *context.messages]))
+    if sum(level_of(note) is Level.NOTE for note in notes) > 2:
+        # The table names the method, so the reason for the choice makes room for other notes.
+        notes = [detail(note) if note.startswith("auto chose") else note for note in notes]
     return Summary("Difference in differences", tables, printed(notes, verbose))
 
 
@@ -127,7 +133,7 @@ def design_table(design: Design, estimation: Estimation, nobs: int) -> Table:
         ["Time", time_label(design)],
         ["Treated clusters", treated],
         ["Control clusters", controls],
-        ["Effects", " + ".join(design.effects) or "none"],
+        ["Fixed effects", " + ".join(design.effects) or "none"],
         ["Estimator", estimation.label + (f" ({fitted})" if fitted else "")],
         ["Observations", f"{nobs:,}"],
     ]
@@ -151,7 +157,7 @@ def covariate_table(frame: pd.DataFrame, method: str, digits: int | None) -> Tab
 
 
 def plot_trends(cells: Cells, ax: Axes | None) -> Axes:
-    """The treated clusters' mean outcome, by cohort if there are few, and the controls'."""
+    """Plot the mean outcome of the controls and of the treated, by cohort if those are few."""
     index = cells.index.whole
     totals = index.panel_sum(index.weight * cells.means[:, -1])
     assert index.periods is not None
@@ -161,11 +167,17 @@ def plot_trends(cells: Cells, ax: Axes | None) -> Axes:
     with contextlib.suppress(DiDError):
         adoption = Panel(cells).adoption("", "")
         starts = np.unique(adoption[cells.treated]).tolist()
-        if 1 < len(starts) <= 4:
+        if 1 < len(starts) <= _NAMED_COHORTS:
             groups = {f"Treated from {index.periods[start]}": adoption == start for start in starts}
     groups["Controls"] = ~cells.treated
+
+    def legend(label: str, member: Bools) -> str:
+        if label != "Controls" and cells.treated.sum() <= _NAMED_CLUSTERS:
+            return f"{label}: {listing(index.clusters[member])}"
+        return f"{label} ({int(member.sum()):,})"
+
     series = {
-        f"{label} ({int(member.sum()):,})": cells.offset[-1]
+        legend(label, member): cells.offset[-1]
         + ratio(totals[member].sum(axis=0), index.panel_weight[member].sum(axis=0), np.nan)
         for label, member in groups.items()
         if member.any()
