@@ -1,4 +1,4 @@
-"""Placebo laws on real panels, by how volatile the treated were before the law."""
+"""Placebo treatments on real panels: size by pre-treatment variance, and false alarms."""
 
 from __future__ import annotations
 
@@ -18,6 +18,15 @@ TESTS: dict[str, Callable[[DiDResults], Any]] = {
     "auto": lambda results: results.infer(reps=1999),
     "synthetic": lambda results: results.synthetic(reps=99, progress=False),
 }
+SUMMARIES = 5
+"""Random placebo treatments for each panel, date and number of treated clusters."""
+
+
+def summary_warns(results: DiDResults) -> bool:
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        results.summary()
+    return any(issubclass(found.category, DiDWarning) for found in caught)
 
 
 def panels() -> Iterator[tuple[str, pd.DataFrame]]:
@@ -57,7 +66,7 @@ def tasks(reps: int) -> list[tuple[Any, ...]]:
 
 
 def run(source: str, table: pd.DataFrame, back: int, seed: list[int]) -> list[dict[str, Any]]:
-    """A three-year law that starts `back` years before the end: on each cluster, and on triples."""
+    """Treat each cluster, and some triples, for three years from `back` years before the end."""
     start, rng = table.shape[1] - back, np.random.default_rng(seed)
     values = table.to_numpy()[:, : start + 3]
     before = values[:, :start] - values[:, :start].mean(axis=0)
@@ -67,10 +76,17 @@ def run(source: str, table: pd.DataFrame, back: int, seed: list[int]) -> list[di
     laws += [rng.choice(np.flatnonzero(fifth == f), 3, replace=False) for f in [*range(5)] * 10]
     rows = []
     warnings.simplefilter("ignore", DiDWarning)
-    for law in laws:
+
+    def fit(law: Any) -> DiDResults:
         treat = np.isin(unit, law) & (period >= start)
         frame = pd.DataFrame({"unit": unit, "period": period, "treat": treat, "y": values.ravel()})
-        results = DiD.from_formula("y ~ treat | unit + period", frame)
+        return DiD.from_formula("y ~ treat | unit + period", frame)
+
+    for count in [*range(1, 9)] * SUMMARIES:
+        warns = summary_warns(fit(rng.choice(len(values), count, replace=False)))
+        rows.append({"source": source, "treated": count, "method": "summary", "warns": warns})
+    for law in laws:
+        results = fit(law)
         tests = {name: test(results) for name, test in TESTS.items()}
         rows += [
             {
@@ -88,6 +104,9 @@ def run(source: str, table: pd.DataFrame, back: int, seed: list[int]) -> list[di
 
 
 def tables(laws: pd.DataFrame) -> dict[str, str]:
+    summaries, laws = laws[laws["method"] == "summary"], laws[laws["method"] != "summary"]
+    rates = {**summaries.groupby("treated")["warns"].mean(), "All": summaries["warns"].mean()}
+    alarms = ["`summary()` warns", *(f"{rate:.1%}" for rate in rates.values())]
     rows = [
         [
             source,
@@ -102,4 +121,7 @@ def tables(laws: pd.DataFrame) -> dict[str, str]:
         )
     ]
     fifths = ["Calmest", "2", "3", "4", "Most volatile"]
-    return {"real": markdown(rows, ["Panels", "Treated", "Method", *fifths, "Width", "Warns"])}
+    return {
+        "real": markdown(rows, ["Panels", "Treated", "Method", *fifths, "Width", "Warns"]),
+        "warnings": markdown([alarms], ["Treated", *map(str, rates)]),
+    }

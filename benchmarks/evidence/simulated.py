@@ -10,7 +10,9 @@ import pandas as pd
 
 from benchmarks.harness import Refitter, markdown
 from didinfer import DiDError, Fit, InferenceMethod, get_method
+from didinfer.audit.referee import seasonal_warnings
 from didinfer.inference.method import build_reference, caveats
+from didinfer.messages import Level, down_to
 from didinfer.simulate import processes
 
 RIVALS = {
@@ -28,7 +30,11 @@ SIZE_TARGET, POWER_TARGET, ALIKE_POWER_TARGET, ALARM_TARGET = 0.075, 0.7, 0.85, 
 
 @dataclass(frozen=True)
 class Design:
-    """`sizes` is "unmatched" (weights), "matched" (weights and variance) or "known" (size=)."""
+    """`sizes` is "unmatched" (weights), "matched" (weights and variance) or "known" (size=).
+
+    With `early`, one treated cluster adopts in the third period. `counts` is the mean of a Poisson
+    outcome. `season` is the amplitude of a cycle of 12 periods in the treated clusters.
+    """
 
     family: str
     treated: int
@@ -46,10 +52,14 @@ class Design:
     dose: float = 1.0
     factors: int = 0
     rare: bool = False
+    early: bool = False
+    counts: float = 0.0
+    season: float = 0.0
 
     @property
     def alike(self) -> bool:
-        return self.volatility == 1 and self.sizes in (None, "unmatched") and not self.factors
+        same_variance = self.volatility == 1 and self.sizes in (None, "unmatched")
+        return same_variance and not (self.factors or self.season)
 
 
 FAMILIES: dict[str, dict[str, Any]] = {
@@ -80,14 +90,32 @@ DESIGNS += [
     for volatility in (0.5, 1.0, 2.0)
 ]
 DESIGNS += [Design("One dose ten times the rest", treated, 20, dose=10.0) for treated in (5, 20)]
+# New designs go last, because a design's seed is its position.
+LATER_FAMILIES: dict[str, dict[str, Any]] = {
+    "One pre-treatment period, treated twice as volatile": {"before": 1, "volatility": 2.0},
+    "Two pre-treatment periods, treated twice as volatile": {"before": 2, "volatility": 2.0},
+    "Three pre-treatment periods, treated twice as volatile": {"before": 3, "volatility": 2.0},
+    "Two pre-treatment periods, like clusters": {"before": 2},
+    "One early adopter, treated twice as volatile": {"early": True, "volatility": 2.0},
+    "Counts with a mean of 0.05": {"counts": 0.05},
+    "Seasons in the treated only": {"periods": 42, "before": 36, "season": 1.5},
+}
+DESIGNS += [
+    Design(family, treated, 40 - treated, **options)
+    for family, options in LATER_FAMILIES.items()
+    for treated in (1, 2, 3, 4, 6, 8)
+]
 
 
 def outcome_of(method: InferenceMethod, fit: Fit, nulls: list[float]) -> list[float]:
     """Whether the method warns, and whether it rejects each null; NaN where it is undefined."""
     try:
-        chosen = method.delegate(fit, 0.05)[0]
+        chosen, notes = method.delegate(fit, 0.05)
         test = build_reference(chosen, fit)
-        warned = method.name in ("auto", "ct") and bool(caveats(chosen, fit))
+        if method.name == "auto":
+            notes += seasonal_warnings(fit)
+        said = [*notes, *caveats(chosen, fit)] if method.name in ("auto", "ct") else []
+        warned = bool(down_to(said, Level.WARNING))
         return [warned, *(test.pvalue(null, "two-sided") <= 0.05 for null in nulls)]
     except DiDError:
         return [np.nan] * (1 + len(nulls))
@@ -102,6 +130,7 @@ def run(design: Design, reps: int, seed: list[int]) -> list[dict[str, Any]]:
     shape = (n1 + design.controls, design.periods)
     unit, period = np.indices(shape)
     start = design.before + (unit % 5 if design.staggered else 0)
+    start = np.where(design.early & (unit == 0), 2, start)
     treat = (unit < n1) * (period >= start) * np.where(unit == 0, design.dose, 1)
     size = np.sort(np.exp(rng.standard_normal(shape[0])))[:: 1 if design.who == "smallest" else -1]
     scale = np.where(unit < n1, design.volatility, 1.0)
@@ -115,7 +144,10 @@ def run(design: Design, reps: int, seed: list[int]) -> list[dict[str, Any]]:
     def draw() -> pd.DataFrame:
         if design.rare:
             return frame.assign(y=rng.binomial(50, 0.01, len(frame)) / 50)
+        if design.counts:
+            return frame.assign(y=rng.poisson(design.counts, len(frame)))
         noise = scale * processes.stationary(rng, shape, design.rho, design.errors)
+        noise += design.season * (unit < n1) * np.sin(np.pi * period / 6)
         if design.factors:
             loadings = rng.standard_normal((shape[0], design.factors))
             noise += loadings @ processes.stationary(rng, (design.factors, shape[1]), 0.8) / 2

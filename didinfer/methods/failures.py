@@ -63,10 +63,16 @@ def even_sides(fit: Fit) -> bool:
 
 
 def needs_own_variance(fit: Fit) -> bool:
-    """Whether only the spread among the treated clusters can show how noisy they are."""
+    """Whether the spread among the treated clusters is the best guide to how noisy they are.
+
+    That is so if the pre-treatment variances are unknown. If only an early adopter's is unknown,
+    the others' are used instead, unless there are enough treated clusters for CR2.
+    """
     try:
-        volatility = fit.volatility.longer or fit.volatility
+        volatility = fit.volatility
     except DiDError:  # The data have no periods.
+        return False
+    if volatility.longer is not None and fit.n_treated < ADJUSTED_SANDWICH:
         return False
     number = min(effective(fit.leverage[fit.changing]), effective(fit.variance_share))
     return volatility.problem is not None and number > thresholds.SEVERAL_TREATED

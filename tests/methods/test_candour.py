@@ -11,7 +11,7 @@ from didinfer import DiDError, DiDWarning, get_method
 @pytest.mark.parametrize(
     ("treated", "units", "size", "method", "reason"),
     [
-        (1, 30, None, "studentized", "periods before adoption show"),
+        (1, 30, None, "studentized", "only 1 treated cluster"),
         (3, 30, "n", "studentized", "only 3 treated"),
         (9, 30, "equal", "cr2", "neither side is large enough"),
         (10, 30, "n", "cr2", "10 treated clusters are enough"),
@@ -67,7 +67,7 @@ def test_one_treated_cluster_that_outweighs_the_rest():
     frame = make([3] * 20, 60)
     results = fit(frame.assign(d=frame.d * np.where(frame.unit == 0, 1, 0.02)))
     for method in ("cluster", "wild", "cr3"):
-        assert "in effect 1." in results.infer(method).warnings[0]
+        assert "they count as 1." in results.infer(method).warnings[0]
     assert "inverse variances" in fit(frame, weights="w_unit").infer("collapse").warnings[0]
 
 
@@ -159,7 +159,7 @@ def test_an_unbounded_interval_blames_the_draws_if_they_are_the_cause():
 def test_a_covariate_without_a_test_is_noted():
     frame = make(units=30).assign(other=lambda f: (f.unit == 9) & (f.t > 1))
     text = fit(frame, "y ~ d + x + other | unit + year").summary().as_text()
-    assert "unreliable for other:" in text
+    assert "No test is shown for other," in text
 
 
 @pytest.mark.parametrize(
@@ -188,4 +188,4 @@ def test_treated_clusters_that_decide_the_variance_fit(sizes, treated):
         states(treated=treated, effect=30).eval(f"n = {sizes}"), "y ~ d | state + year", size="n"
     )
     assert results.infer().pvalue <= 0.05
-    assert "stand apart in size" in results.infer("fp").warnings[0]
+    assert "differ so much in size" in results.infer("fp").warnings[0]

@@ -198,7 +198,7 @@ def test_conservative2_pools_each_cohort(starts):
         )
     found = fit(frame, size="n").infer("conservative2", alpha=0.1)
     assert_allclose(found.conf_int(), weighted.beta[0] + np.array([-1, 1]) * total[-2])
-    assert "own" in found.summary().as_text()
+    assert "estimates the effect again" in found.summary().as_text()
 
 
 @pytest.mark.parametrize("correction", ["bonferroni", "holm", "hochberg", "bh", "by"])
@@ -330,7 +330,7 @@ def test_the_fp_bootstrap_claims_no_more_than_the_clusters_allow():
         ({}, "conservative2", "size=.*'conservative1'"),
         ({"starts": (2, 4)}, "collapse", "staggered.*'residual_collapse'"),
         ({"starts": (2, 4)}, "andrews", "staggered.*'ct'"),
-        ({}, "andrews", "Too few pre periods"),
+        ({}, "andrews", "Too few pre-treatment periods"),
         ({"units": 2, "years": 12}, "ct", "Too few controls.*'andrews'"),
         ({"starts": (1, 2, 3, 4), "units": 4}, "ct", "no controls.*'cr2'"),
         ({}, "residual_collapse", "two or more treated"),

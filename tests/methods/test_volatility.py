@@ -52,7 +52,7 @@ def test_the_figures_for_california(public):
     found = [results.infer("studentized", pooling=p).pvalue for p in (1, 0.7, 0)]
     assert_allclose(found, [5 / 39, 1 / 39, 4 / 39])
     assert results.infer("variance_bound").details["breakdown"] == pytest.approx(0.774489, abs=1e-6)
-    assert "more than 0.77 times as volatile" in flat(results.summary())
+    assert "more than 0.77 times that of the controls" in flat(results.diagnose().summary())
 
 
 @pytest.mark.parametrize(
@@ -150,10 +150,10 @@ def test_the_choice_and_the_volatility_ignore_outcomes_after_adoption():
         (
             states(years=4),
             {},
-            "it takes 3 periods before any adoption, and the data have 2 periods",
+            "3 pre-treatment periods are needed, and the data have 2 periods",
         ),
-        (states().eval("y = y * post"), {}, "constant before adoption"),
-        (states(years=4).eval("n = 5 + state"), {"size": "n"}, "size alone sets the scale"),
+        (states().eval("y = y * post"), {}, "constant before treatment"),
+        (states(years=4).eval("n = 5 + state"), {"size": "n"}, "size alone sets them"),
     ],
 )
 def test_studentized_says_when_it_falls_back(frame, options, phrase):
@@ -183,7 +183,10 @@ def test_bad_requests(method, options, message):
 def test_methods_that_assume_like_clusters_warn_when_they_are_not(method):
     frame = states(treated=3).assign(n=9)
     assert not fit(frame, PLAIN, size="n").infer(method).warnings
-    assert "times as volatile" in fit(louder(frame, 4), PLAIN, size="n").infer(method).warnings[0]
+    assert (
+        "times a typical control's"
+        in fit(louder(frame, 4), PLAIN, size="n").infer(method).warnings[0]
+    )
 
 
 def test_the_summary_with_few_controls():
@@ -191,7 +194,7 @@ def test_the_summary_with_few_controls():
     text, normal = flat(results.summary()), results.infer("variance_bound", ratio=1).conf_int()
     assert np.isinf(results.infer().conf_int()).all()
     assert "94.1%, it is ({:.2f}, {:.2f})".format(*results.infer().conf_int(1 / 17)) in text
-    assert "equally volatile, the 95% interval is ({:.2f}, {:.2f})".format(*normal) in text
+    assert "equally noisy, the 95% interval is ({:.2f}, {:.2f})".format(*normal) in text
 
 
 def test_the_summary_says_when_valid_methods_disagree():
@@ -212,7 +215,7 @@ def test_placebo_rates_and_the_diagnosis_by_volatility():
     assert len(placebo.plot("volatility").containers) == 2
     sized = fit(frame.eval("n = 1 + state"), PLAIN, size="n").placebo(["ct"], reps=20)
     assert len(sized.plot("size").containers) == 1
-    assert "times as volatile as the median control" in flat(results.diagnose().summary())
+    assert "times a typical control's" in flat(results.diagnose().summary())
     assert len(results.diagnose().plot().containers) == 2
 
 
