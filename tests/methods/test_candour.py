@@ -59,7 +59,7 @@ def test_small_comparison_groups():
     results = fit(frame, "y ~ d | unit + pair^year", time="year", size="n")
     for method in ("conservative1", "mht", get_method("fp", variant="controls")):
         assert "small groups" in results.infer(method).warnings[0]
-    assert "small groups" in results.event_study().summary().as_text()
+    assert "small groups" in results.event_study(method="conservative1").warnings[0]
     assert "small groups" not in " ".join(results.infer("fp").warnings)
 
 

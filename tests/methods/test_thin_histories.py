@@ -4,7 +4,6 @@ import itertools
 
 import numpy as np
 import pytest
-from causaldata import castle
 from numpy.testing import assert_allclose
 from panels import fit, flat, states
 
@@ -127,11 +126,11 @@ def test_an_ordinary_summary_is_short_and_says_what_the_interval_is_for(treated,
     assert len(results.summary().notes) <= 3
 
 
-def test_census_regions_are_not_small_groups():
-    frame = castle.load_pandas().data.assign(d=lambda f: 1 * (f.post > 0))
-    frame["region"] = frame[["northeast", "midwest", "south", "west"]].idxmax(axis=1)
-    results = fit(frame, "l_homicide ~ d | sid + region^year")
-    assert "small groups" not in " ".join(results.infer("conservative1").warnings)
+def test_four_regions_are_not_small_groups():
+    frame = states(50, treated=21)
+    for groups, small in ((4, False), (12, True)):
+        results = fit(frame.assign(region=frame.state % groups), "y ~ d | state + region^year")
+        assert ("small groups" in " ".join(results.infer("conservative1").warnings)) == small
 
 
 def test_the_trends_plot_names_few_treated_clusters():

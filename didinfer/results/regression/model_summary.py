@@ -107,7 +107,7 @@ def summarise(
     if 2 * len(design.always_treated) > design.n_controls:
         notes.append(f"Most controls are always treated. {ALWAYS_TREATED}")
     notes = list(dict.fromkeys([*notes, *context.messages]))
-    if sum(level_of(note) is Level.NOTE for note in notes) > 2:
+    if sum(level_of(note) is Level.NOTE for note in notes) > 3:
         # The table names the method, so the reason for the choice makes room for other notes.
         notes = [detail(note) if note.startswith("auto chose") else note for note in notes]
     return Summary("Difference in differences", tables, printed(notes, verbose))
