@@ -77,6 +77,8 @@ def constant_within(values: NDArray[Any], codes: Ints) -> bool:
     """Whether items that share a code always share a value."""
     if values is codes or not values.size:
         return True
+    if values.ndim == 1 and values.dtype.kind in "iu" and (codes[1:] >= codes[:-1]).all():
+        return not ((values[1:] != values[:-1]) & (codes[1:] == codes[:-1])).any()
     by_code = np.empty((int(codes.max()) + 1, *values.shape[1:]), dtype=values.dtype)
     # Most answers are no, and a few items often show it.
     probes = [slice(256), slice(None, None, len(codes) // 256)] if len(codes) > 4096 else []

@@ -65,7 +65,11 @@ class TwoWay:
 
         Each column's dummy is scaled to length one before the row effects are removed from it.
         """
-        explained = self.weight.T @ (self.weight / self.row_mass[:, None])
+        if self._unweighted and self._place is None:
+            explained = np.full((len(self._across),) * 2, len(self._down) / len(self._across))
+        else:
+            scaled = self.weight * self._row_scale[:, None]
+            explained = scaled.T @ scaled
         for trend in self.trends * self.root_weight:
             explained += trend.T @ trend
         gram = np.eye(len(explained)) - explained * np.outer(self._scale, self._scale)
