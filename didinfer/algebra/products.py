@@ -154,14 +154,14 @@ class CrossProducts:
         k, rank = len(kernel.names), kernel.metric.shared.rank
         way_round = "Use method='wild'."
         limits.check_limit(
-            "The number of regressors and of fixed-effect levels that cross clusters",
+            "Regressors plus fixed-effect levels that cross clusters",
             k + rank,
             limits.BOOTSTRAP_COLUMNS,
             way_round,
         )
         side = k + rank + 2
         limits.check_limit(
-            "The size of all the clusters' cross-products",
+            "Clusters times columns squared",
             kernel.n_clusters * side**2,
             limits.ENTRIES,
             way_round,

@@ -96,10 +96,7 @@ class Clustered(InferenceMethod):
     def scores(self, fit: Fit) -> pd.Series:
         """Each independent group's part of the error of the tested coefficient, by its label."""
         if self.cluster is None:
-            labels = getattr(fit, "clusters", None)
-            if labels is None:
-                labels = fit.kernel.cells.index.clusters
-            return pd.Series(fit.influence[:, fit.term], labels)
+            return pd.Series(fit.influence[:, fit.term], fit.clusters)
         way, *others = self._ways(fit)
         if others:
             raise DiDError(

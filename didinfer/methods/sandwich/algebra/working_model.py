@@ -97,7 +97,7 @@ def _blocks(kernel: Kernel, fitted: bool, correlation: float) -> Iterator[_Block
     if metric.swept is not None and _swept_matters(kernel, fitted, correlation):
         nested = int(metric.own_ranks.max())
         limits.check_limit(
-            "The number of fixed-effect levels in a cluster",
+            "The number of nested levels of fixed effects in a cluster",
             nested,
             limits.DENSE_SIDE // 2,
             WAY_ROUND,
