@@ -11,7 +11,7 @@ import numpy as np
 
 from didinfer.algebra.coarsening import Coarsening
 from didinfer.algebra.prediction import Predictor
-from didinfer.arrays import Bools, Floats, frozen, ratio
+from didinfer.arrays import Bools, Floats, Ints, frozen, ratio
 from didinfer.cells.index import CellIndex
 from didinfer.errors import DiDError, counted
 from didinfer.estimators.effects import Averages, Cohort
@@ -51,7 +51,7 @@ def _checked(predicted: Any, needed: Bools, source: str) -> Floats:
     return values
 
 
-def _predict(estimator: Any, outcome: Floats, weight: Floats) -> Floats:
+def _predict(estimator: Any, outcome: Floats, weight: Floats, rows: Ints) -> Floats:
     needed = np.isnan(outcome) & (weight > 0)
     predicted = estimator.counterfactual(outcome.copy(), weight.copy())
     return _checked(predicted, needed, f"{type(estimator).__name__}.counterfactual")
@@ -63,7 +63,8 @@ def _placebo_gap(refit: Refit, like: int, donor: int) -> Floats:
         return np.asarray(refit.gaps(np.array([donor]), np.array([like]))[0])
     outcome = np.where(refit.hidden, np.nan, refit.outcome)
     outcome[donor, refit.hidden[like]] = np.nan
-    return np.asarray(refit.outcome[donor] - refit.predict(outcome, refit.weight)[donor])
+    predicted = refit.predict(outcome, refit.weight, np.arange(len(outcome)))
+    return np.asarray(refit.outcome[donor] - predicted[donor])
 
 
 class PredictedEffects(GapEffects):
@@ -87,6 +88,8 @@ class PredictedEffects(GapEffects):
             self.estimator._misfit,
             self.estimator.pools_treated,
             self.options.workers,
+            self.fit.clusters,
+            tuple(group.codes for group in self.fit.panel.groups),
         )
         if len(self.refit.donors) < 2:
             raise DiDError(
@@ -137,9 +140,8 @@ class PredictedEffects(GapEffects):
 
     def _estimate(self) -> tuple[Floats, Bools]:
         refit = self.refit
-        gap = refit.outcome - refit.predict(
-            np.where(refit.hidden, np.nan, refit.outcome), refit.weight
-        )
+        outcome = np.where(refit.hidden, np.nan, refit.outcome)
+        gap = refit.outcome - refit.predict(outcome, refit.weight, np.arange(len(outcome)))
         self._gap = gap
         return gap, ~np.isnan(gap)
 

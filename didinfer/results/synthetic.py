@@ -13,7 +13,8 @@ from didinfer.arrays import Floats
 from didinfer.errors import check_choice, listing
 from didinfer.estimators.synthetic import SyntheticEffects
 from didinfer.messages import warning
-from didinfer.methods.few_treated.placebo import placebo_gaps, squared_misfits
+from didinfer.methods.few_treated.placebo import donors_needed, placebo_fits, squared_misfits
+from didinfer.methods.refitting import bootstrap  # noqa: F401
 from didinfer.reporting import plots
 from didinfer.reporting.summary import Summary, Table
 from didinfer.results.inference import InferenceResult
@@ -55,7 +56,7 @@ class Synthetic(Study):
     @cached_property
     def _placebo_gaps(self) -> Floats:
         """Assignments by treated clusters by periods, with the actual assignment first."""
-        return placebo_gaps(self._study.refit, self._reps, self._seed)[0]
+        return placebo_fits(self._study.refit, self._reps, self._seed).gaps
 
     @cached_property
     def _shares(self) -> Floats:
@@ -72,6 +73,8 @@ class Synthetic(Study):
     def _relative_misfit(self) -> float:
         """The gap before treatment over the median placebo's; zero if the placebos fit exactly."""
         refit = self._study.refit
+        if len(refit.donors) < donors_needed(refit):
+            return 0.0
         squares = squared_misfits(refit, self._placebo_gaps, self._shares)
         typical = np.median(squares[1:])
         exact = typical <= 1e-10 * np.mean(self._placebo_gaps[1:] ** 2)

@@ -108,10 +108,14 @@ def test_donors_with_gaps_are_dropped_and_named():
     [
         (make((4,)).query("unit > 0 or t != 1"), "missing for 0.*imputation"),
         (make((1,)), "two or more periods before treatment.*Use infer"),
-        (make((3,) * 6), "too few control clusters.*Use event_study"),
         (make().eval("d = d * t"), "is a dose"),
     ],
 )
 def test_designs_without_a_synthetic_fit_are_refused(frame, message):
     with pytest.raises(DiDError, match=message):
         fit(frame, PLAIN).synthetic()
+
+
+def test_the_placebo_test_says_how_many_donors_it_needs():
+    with pytest.raises(DiDError, match=r"too few control clusters.*needs 8.*refit_bootstrap"):
+        fit(make((3,) * 6), PLAIN).synthetic(method="placebo")

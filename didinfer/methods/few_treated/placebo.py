@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from didinfer import limits
-from didinfer.arrays import Floats, ratio
+from didinfer.arrays import Floats, Ints, ratio
 from didinfer.errors import DiDError, check_share
 from didinfer.fit.fit import Fit
 from didinfer.fit.refit import Refit
@@ -20,18 +21,58 @@ from didinfer.methods import failures
 from didinfer.methods.volatility import pooling_for
 from didinfer.thresholds import FEW_COMPARISONS
 
+# Below this number of placebo fits, all their estimates can be zero by chance, as with counts.
+_FEW_FITS = 10
+# A 5% test rejects 7.4% of true nulls if the error has this multiple of the placebos' variance.
+_INFLATION = 1.2
 
-def placebo_gaps(refit: Refit, reps: int, seed: int) -> tuple[Floats, bool]:
-    """Gaps as assignments by treated clusters by periods, and whether all assignments are there.
 
-    The first assignment is the actual one. In each other one, donors replace the treated clusters.
+class PlaceboFits(NamedTuple):
+    """The actual assignment of the treatment, followed by those in which donors receive it.
+
+    `gaps` is assignments by treated clusters by periods, and `chosen` holds the clusters' rows.
     """
+
+    gaps: Floats
+    chosen: Ints
+    enumerated: bool
+
+
+def donors_needed(refit: Refit) -> int:
+    """A placebo fit takes one donor for each treated cluster, and compares them with the rest."""
+    return len(refit.treated) + (2 if len(refit.treated) > 1 else 1)
+
+
+def synthetic_choice(fit: Fit) -> tuple[str, str]:
+    """The name of the default test of a synthetic estimate, and the reason for it."""
+    assert fit.refit is not None
+    treated, donors = len(fit.refit.treated), len(fit.refit.donors)
+    if donors >= donors_needed(fit.refit):
+        return "placebo", "The estimate is ranked among placebo fits on the control clusters."
+    return "refit_bootstrap", (
+        f"The interval comes from a bootstrap of the clusters, because {donors} control clusters "
+        f"are too few to give a placebo treatment to {treated} of them."
+    )
+
+
+def require_refit(fit: Fit, method: str, instead: str) -> tuple[Refit, Floats]:
+    """The means to refit the estimator, and the panel of each cell's weight in the estimate."""
+    if fit.refit is None or fit.mass is None:
+        raise DiDError(
+            f"{method!r} refits a synthetic estimator or one of your own. This estimate is "
+            f"linear in the outcome and needs no refitting, so use {instead}."
+        )
+    return fit.refit, fit.mass
+
+
+def placebo_fits(refit: Refit, reps: int, seed: int) -> PlaceboFits:
     donors, treated, count = refit.donors, refit.treated, len(refit.treated)
-    if len(donors) < count + 2:
+    if len(donors) < donors_needed(refit):
         raise DiDError(
             f"There are too few control clusters for a placebo test. With {count} treated clusters "
-            f"it needs {count + 2} never-treated clusters that have every period, and there are "
-            f"{len(donors)}. Use event_study(controls='not_yet') or infer()."
+            f"it needs {donors_needed(refit)} never-treated clusters that have every period, and "
+            f"there are {len(donors)}. Use the method 'refit_bootstrap' for a synthetic estimate, "
+            "or 'cr2' for a regression."
         )
     if (reps, seed) not in refit.remembered:
         alike = not (
@@ -46,10 +87,9 @@ def placebo_gaps(refit: Refit, reps: int, seed: int) -> tuple[Floats, bool]:
         limits.check_limit(
             "Placebo fits times treated cells", entries, limits.ENTRIES, "Lower reps."
         )
-        gaps = refit.workers.map(
-            replace(refit, remembered={}).gaps, [treated, *donors[chosen]], "placebo"
-        )
-        refit.remembered[reps, seed] = np.array(gaps), picks.enumerated
+        rows = np.vstack([treated, donors[chosen]])
+        gaps = refit.workers.map(replace(refit, remembered={}).gaps, list(rows), "placebo")
+        refit.remembered[reps, seed] = PlaceboFits(np.array(gaps), rows, picks.enumerated)
     return refit.remembered[reps, seed]  # type: ignore[no-any-return]
 
 
@@ -64,6 +104,35 @@ def squared_misfits(refit: Refit, gaps: Floats, share: Floats) -> Floats:
     return total
 
 
+def _small_groups(refit: Refit, share: Floats) -> str | None:
+    """Warn if effects such as region^year make the placebo estimates too small.
+
+    Those effects are means of the ``m_g`` donors in each of ``G`` groups. Relative to one common
+    mean of all ``m`` donors, they add ``sum_g share_g^2 / m_g - 1 / m`` to the actual estimate's
+    variance of ``sum share^2``, and they take ``(G - 1) / m`` of the placebos' variance.
+    """
+    for codes in refit.groups:
+        sizes, m = np.bincount(codes[refit.donors], minlength=codes.max() + 1), len(refit.donors)
+        added = ratio(np.bincount(codes, share) ** 2, 1.0 * sizes).sum() - 1 / m
+        if 1 + added / (share @ share) > _INFLATION * (1 - (np.count_nonzero(sizes) - 1) / m):
+            return (
+                "The fixed effects compare clusters within small groups, and they are estimated "
+                "from the control clusters. This makes the placebo effects too small, so the test "
+                "rejects too often. Absorb only clusters and periods, or use larger groups."
+            )
+    return None
+
+
+def placebo_caveat(refit: Refit, mass: Floats) -> str | None:
+    """Why a test that ranks placebo fits may reject too often here, if there is a reason."""
+    if np.count_nonzero(mass.any(axis=1)) > 1 and len(refit.donors) < FEW_COMPARISONS:
+        return (
+            f"The placebo fits draw on only {len(refit.donors)} control clusters, so the test may "
+            "reject too often. Check it against event_study()."
+        )
+    return _small_groups(refit, mass.sum(axis=1))
+
+
 @dataclass(frozen=True, kw_only=True)
 class Placebo(Resampled):
     """Give the treatment to as many control clusters, refit, and rank the estimates.
@@ -76,7 +145,7 @@ class Placebo(Resampled):
 
     name = "placebo"
     title = "Placebo refits"
-    assumption = "Clusters independent; they differ as they did before treatment"
+    assumption = "Clusters are independent, and differ in variance as they did before treatment"
     aligned_draws = True
 
     reps: int = 499
@@ -88,20 +157,17 @@ class Placebo(Resampled):
             check_share("pooling", self.pooling)
 
     def reference(self, fit: Fit) -> Reference:
-        if (refit := fit.refit) is None or fit.mass is None:
-            raise DiDError(
-                "'placebo' refits a synthetic estimator or one of your own. This estimate is "
-                "linear in the outcome, so use 'ct' or 'studentized', which need no refitting."
-            )
-        gaps, enumerated = placebo_gaps(refit, self.reps, integer_seed(self.seed))
-        mass = fit.mass[refit.treated]
+        refit, mass = require_refit(fit, self.name, "'ct' or 'studentized'")
+        gaps, _, enumerated = placebo_fits(refit, self.reps, integer_seed(self.seed))
+        mass = mass[refit.treated]
         covered = np.tensordot(~np.isnan(gaps), mass)
         estimates = ratio(np.tensordot(np.nan_to_num(gaps), mass), covered, np.nan)
         gaps, estimates = gaps[~np.isnan(estimates)], estimates[~np.isnan(estimates)]
-        if not np.abs(estimates[1:]).max(initial=0) > 1e-12 * np.nanmax(np.abs(refit.outcome)):
+        varied = np.abs(estimates[1:]).max(initial=0) > 1e-12 * np.nanmax(np.abs(refit.outcome))
+        if not varied and (enumerated or self.reps >= _FEW_FITS):
             raise DiDError(
-                "Every placebo estimate is zero, because the control clusters do not differ. So "
-                "there is no variation from which to judge the effect."
+                "Every placebo estimate is zero, because the control clusters do not differ or are "
+                "fitted exactly. So there is no variation from which to judge the effect."
             )
         pooling = self.pooling
         if pooling is None:
@@ -122,9 +188,6 @@ class Placebo(Resampled):
         )
 
     def caveat(self, fit: Fit) -> str | None:
-        if fit.n_treated > 1 and fit.n_controls < FEW_COMPARISONS:
-            return (
-                f"The placebo fits draw on only {fit.n_controls} control clusters, so the test may "
-                "reject too often. Check it against event_study()."
-            )
-        return failures.explained_by_covariates(fit.overlap)
+        if fit.refit is None or fit.mass is None:
+            return None
+        return placebo_caveat(fit.refit, fit.mass) or failures.explained_by_covariates(fit.overlap)

@@ -1,0 +1,1 @@
+"""Methods that refit the estimator, on other periods or on other clusters."""
