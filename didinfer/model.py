@@ -11,6 +11,7 @@ from didinfer.cells import checks
 from didinfer.cells.build import Grouped, from_columns, from_sums
 from didinfer.cells.design import check_treatment
 from didinfer.cells.grouping import drop_singletons
+from didinfer.cells.pointers import baseline_notes, subgroup_notes
 from didinfer.cells.policy import (
     hand_built_event_study,
     interaction_meant,
@@ -22,18 +23,36 @@ from didinfer.data.dropped import dropped_note
 from didinfer.data.given import holds_values, named_column
 from didinfer.data.lazy import LazyTable, read_sums
 from didinfer.data.table import Table
-from didinfer.errors import AbsorbedTreatment, DiDError, listing, warn
+from didinfer.errors import AbsorbedTreatment, DiDError, caller, listing, warn
 from didinfer.estimators.regression.estimation import Estimation, RegressionOptions
 from didinfer.estimators.regression.gls import GLS
 from didinfer.formula.specification import Specification
-from didinfer.formula.text import two_way_advice
+from didinfer.formula.text import EXAMPLE, two_way_advice
 from didinfer.messages import warning
 from didinfer.results.did import DiDResults
 from didinfer.results.shared.entry import entry_point
 
 
 class DiD:
-    """A difference-in-differences regression. Start with `from_formula`."""
+    """A difference-in-differences regression.
+
+    `from_formula` fits it and describes the arguments. ``DiD(formula, data)`` is short for that.
+
+    Examples
+    --------
+    >>> from didinfer import DiD, simulate
+    >>> DiD("y ~ treat | unit + period", simulate.panel()).design.n_controls
+    50
+    """
+
+    def __new__(cls, *args: Any, **keywords: Any) -> Any:
+        if cls is not DiD or not (args or keywords):
+            return super().__new__(cls)
+        if len(args) + len(keywords.keys() & {"formula", "data"}) != 2:
+            raise DiDError(
+                f"DiD needs a formula and a data frame, as in DiD.from_formula({EXAMPLE}, data)."
+            )
+        return cls.from_formula(*args, **keywords)
 
     @classmethod
     @entry_point
@@ -88,7 +107,7 @@ class DiD:
         estimator = RegressionOptions(
             first_step, effects, gls if gls is None or isinstance(gls, GLS) else GLS(gls), family
         )
-        context = capture_context(2) or {}  # Past the entry point's own frame.
+        context = capture_context(caller()[0] - 1) or {}  # The names that the user's code can see.
         source = LazyTable.of(data) or Table.snapshot(data)
         roles = {
             "cluster": cluster,
@@ -208,5 +227,7 @@ def _estimate(
         )
     for message in warnings:
         warn(message)
-    notes = (*grouped.notes, *checks.design_notes(cells))
+    notes = [*grouped.notes, *checks.design_notes(cells)]
+    if not estimation.family:
+        notes += subgroup_notes(cells, spec, source) + baseline_notes(cells, estimation.collinear)
     return DiDResults(estimation, formula, dropped, (*map(warning, warnings), *notes))

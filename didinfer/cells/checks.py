@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from didinfer.arrays import Floats, Ints, representatives, run_starts
+from didinfer.arrays import Floats, Ints, combine, representatives, run_starts
 from didinfer.cells.build import Grouped
 from didinfer.cells.cells import Cells
 from didinfer.cells.sample import Sample
@@ -41,12 +41,22 @@ def design_warnings(cells: Cells, spec: Specification) -> list[str]:
             f"Nothing in the formula removes shocks common to a {time}, so the estimate "
             f"compares before with after. Add {time} to the effects."
         )
-    if cells.treated.all():
+    if cells.treated.all() and not _has_untreated_units(cells):
         messages.append(
             "There are no controls: the treatment changes in every cluster, so the estimate "
             "compares treated clusters with each other."
         )
     return messages
+
+
+def _has_untreated_units(cells: Cells) -> bool:
+    """Whether some unit inside a cluster is never treated."""
+    index, treatment = cells.index, cells.means[:, 0]
+    if index.part is not None:
+        groupings = [combine([index.cluster, index.part])]
+    else:
+        groupings = [effect.codes for effect in index.nested if index.period is None]
+    return any((np.bincount(codes, treatment != 0) == 0).any() for codes in groupings)
 
 
 def design_notes(cells: Cells) -> list[str]:

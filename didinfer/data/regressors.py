@@ -23,6 +23,8 @@ from didinfer.data.table import Table
 from didinfer.errors import DiDError, listing, unknown
 from didinfer.formula.terms import Terms, category_column, factor_name, is_column, term_name
 
+# The time of a fit grows with the square of the number of columns, and more would take minutes.
+_WIDEST_TERM = 1_000
 _MEANS_OFF = re.compile(r"pre\b|before|un|no\b|non|not\b|never|control|off\b|false", re.I)
 
 
@@ -161,12 +163,13 @@ def _check_width(terms: list[Term], factors: Factors, n: int) -> None:
     if (total := sum(widths.values())) > limits.WIDE:
         widest = max(widths, key=widths.__getitem__)
         names = "^".join(category_column(f) or factor_name(f) for f in widest.factors)
-        limits.check_limit(
-            "Rows times regressors",
-            max(n, total) * total,
-            limits.ENTRIES,
+        advice = (
             f"{term_name(widest)} makes {widths[widest]:,} columns. If they are categories, absorb "
-            f"them: put {names} after '|'.",
+            f"them as fixed effects: put {names} after '|'. That gives the same estimate much faster."
+        )
+        limits.check_limit("Rows times regressors", max(n, total) * total, limits.ENTRIES, advice)
+        limits.check_limit(
+            "The number of columns of one term", widths[widest], _WIDEST_TERM, advice
         )
 
 

@@ -35,7 +35,10 @@ class Table:
             return cls(data.copy(deep=int(pd.__version__.split(".")[0]) < 3))
         frame = nw.from_native(data, eager_only=True, pass_through=True)
         if not isinstance(frame, nw.DataFrame):
-            raise DiDError(f"data must be a data frame; got a {type(data).__name__}.")
+            raise DiDError(
+                f"data must be a data frame, but it is a {type(data).__name__}. Pass the formula "
+                "first, and then a pandas, Polars or Arrow frame."
+            )
         return cls(frame.clone().to_native())
 
     def __len__(self) -> int:

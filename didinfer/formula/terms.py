@@ -98,11 +98,16 @@ class Terms:
 def parse_terms(
     outcome: str, regressors: str, available: Collection[str]
 ) -> tuple[Term, list[Term]]:
-    outcomes, terms = _parse(outcome, check_outcome), _parse(regressors, check_regressors)
+    listed = re.fullmatch(r"(?:c|cbind)?[(\[](.*)[)\]]", outcome)
+    several = len(split_outside(listed[1] if listed and ")" not in listed[1] else outcome, ",")) > 1
+    outcomes = () if several and outcome not in available else _parse(outcome, check_outcome)
     if len(outcomes) != 1:
         raise DiDError(
-            f"The formula needs exactly one outcome; got {outcome!r}. Put arithmetic in I(...)."
+            f"The formula needs exactly one outcome, but it has {outcome!r}. For several outcomes, "
+            "fit one model for each, and pass the list of results to didinfer.adjust_pvalues() to "
+            "correct for multiple testing. For a sum of columns, write I(a + b)."
         )
+    terms = _parse(regressors, check_regressors)
     if outcomes[0] in terms:
         raise DiDError(f"The outcome {outcome!r} is also among the regressors.")
     for factor in (factor for term in (*outcomes, *terms) for factor in term.factors):
