@@ -8,12 +8,13 @@ working outcome ``z = eta + total / M - 1`` on the regressors and effects, with 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from didinfer.algebra.least_squares import solve
 from didinfer.algebra.metric import Metric
-from didinfer.arrays import Bools, Floats, Ints, group_sum
+from didinfer.arrays import Bools, Floats, Ints, group_sum, representatives
 from didinfer.cells.cells import Cells
 from didinfer.cells.index import CellIndex
 from didinfer.errors import DiDError, counted, listing
@@ -42,6 +43,19 @@ class Counts:
     def spread(self, values: np.ndarray) -> np.ndarray:
         """Give each observation the value of its cell."""
         return values if self.cell is None else values[self.cell]
+
+    @cached_property
+    def deviations(self) -> tuple[Floats, list[int], Floats]:
+        """The regressors in one row of each cell, those that vary inside cells, and by how much.
+
+        The last two end with a place for the working outcome.
+        """
+        assert self.cell is not None
+        anchor = self.regressors[representatives(self.cell)]
+        rows = [column - at[self.cell] for column, at in zip(self.regressors.T, anchor.T)]
+        varying = [position for position, row in enumerate(rows) if row.any()]
+        stacked = np.array([*(rows[position] for position in varying), self.total])
+        return anchor, [*varying, len(rows)], stacked
 
     def take(self, kept: Bools) -> Counts:
         """The observations in the `kept` cells."""
@@ -82,14 +96,18 @@ def in_zero_levels(index: CellIndex, total: Floats, used: Bools | None = None) -
 def _newton(counts: Counts, eta: Floats, fitted: Floats) -> tuple[Floats, Floats]:
     """One weighted regression of the working outcome: the next ``eta``, and the slopes."""
     weight, width = fitted * len(counts.index) / fitted.sum(), len(counts.names)
-    columns = np.empty((len(eta), width), order="F")
-    columns[:, :-1], columns[:, -1] = counts.regressors, eta + counts.total / fitted - 1
-    means, mass, within = columns, counts.by_cell(weight), {}
-    if counts.cell is not None:
-        means = np.column_stack([counts.by_cell(weight * c) / mass for c in columns.T])
-        for column, mean in zip(columns.T, means.T):
-            column -= mean[counts.cell]
-        within = {1: (columns.T * weight @ columns)[None]}
+    mass, working, within = counts.by_cell(weight), eta + counts.total / fitted - 1, {}
+    means = np.zeros((len(mass), width), order="F")
+    if counts.cell is None:
+        means[:, :-1], means[:, -1] = counts.regressors, working
+    else:
+        means[:, :-1], varying, rows = counts.deviations
+        rows[-1] = working
+        weighted = rows * weight
+        shift = np.array([counts.by_cell(row) for row in weighted]) / mass
+        means[:, varying] += shift.T
+        within[1] = np.zeros((1, width, width))
+        within[1][0][np.ix_(varying, varying)] = weighted @ rows.T - shift * mass @ shift.T
     index = counts.index.reweighted(mass)
     white = Metric(index).absorb(means, again=True)
     cells = Cells(index, counts.names, means, np.zeros(width), within, {}, np.arange(width))
@@ -98,7 +116,8 @@ def _newton(counts: Counts, eta: Floats, fitted: Floats) -> tuple[Floats, Floats
     level = means[:, -1] - (white[:, -1] - white[:, :-1] @ slopes) / np.sqrt(mass)
     if counts.cell is None:
         return level, slopes
-    return level[counts.cell] + columns[:, :-1] @ slopes, slopes
+    own = slopes[varying[:-1]]
+    return (level - own @ shift[:-1])[counts.cell] + own @ rows[:-1], slopes
 
 
 def _first_guess(counts: Counts) -> Floats:
@@ -111,7 +130,7 @@ def _first_guess(counts: Counts) -> Floats:
     return _newton(counts, np.log(fitted / counts.exposure), fitted)[0]
 
 
-def maximise(counts: Counts, start: Floats | None = None, tolerance: float = 1e-6) -> Maximum:
+def maximise(counts: Counts, start: Floats | None = None, tolerance: float = 1e-4) -> Maximum:
     """Take Newton steps until no entry of ``eta`` moves by more than `tolerance`.
 
     The error that is left is about the square of that. No level of an effect may be all zeros.

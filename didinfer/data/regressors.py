@@ -165,7 +165,7 @@ def _check_width(terms: list[Term], factors: Factors, n: int) -> None:
         names = "^".join(category_column(f) or factor_name(f) for f in widest.factors)
         advice = (
             f"{term_name(widest)} makes {widths[widest]:,} columns. If they are categories, absorb "
-            f"them as fixed effects: put {names} after '|'. That gives the same estimate much faster."
+            f"them as fixed effects: put {names} after '|'. The estimate stays the same."
         )
         limits.check_limit("Rows times regressors", max(n, total) * total, limits.ENTRIES, advice)
         limits.check_limit(

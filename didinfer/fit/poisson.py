@@ -78,7 +78,7 @@ class PoissonFit(Regression):
         if not self.working.within:  # The working regression predicts how the rest will move.
             moved = self.kernel.absorbed[:, :-1] @ row / (row @ row) - treatment
             start = start + (null - self.estimate) * moved
-        eta = maximise(restricted, start, 1e-2).eta + null * treatment
+        eta = maximise(restricted, start, 0.05).eta + null * treatment
         return _UnderNull(_working(rates, eta), self)
 
 

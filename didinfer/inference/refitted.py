@@ -82,11 +82,19 @@ class Refitted(Reference):
         """The null value near ``estimate + step`` at which the test starts to reject, if any."""
         if not np.isfinite(step):
             return None
-        margin = cache(lambda share: self._margin(self.estimate + share * step, alpha, alternative))
+
+        @cache
+        def margin(share: float) -> float:
+            found = self._margin(self.estimate + share * step, alpha, alternative)
+            return found if abs(found) > 1e-6 * abs(step) else 0.0  # Zero ends the search.
+
+        if not margin(1.0):
+            return self.estimate + step
         accepted, near = margin(1.0) > 0, 1.0
-        for factor in (1.1, 1.5, 2.5, 5, 20):
+        # The margin of a rank test is about the distance to the edge, which saves some refits.
+        for factor in (1 + min(1.2 * abs(margin(1.0) / step), 0.3), 1.5, 2.5, 5, 20):
             far = factor if accepted else 1 / factor
             if (margin(far) > 0) != accepted:
-                return float(self.estimate + step * optimize.brentq(margin, near, far, xtol=1e-8))
+                return float(self.estimate + step * optimize.brentq(margin, near, far, xtol=1e-6))
             near = far
         return None
