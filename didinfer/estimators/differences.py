@@ -23,6 +23,7 @@ _IMPUTE = "estimator='imputation'"
 class DifferenceEffects(LinearEffects):
     advice = f"Each needs its cluster's base period. Try {_IMPUTE}, which has no base period."
     base_time: int
+    chooses_controls = True
 
     def _prepare(self) -> None:
         panel, not_yet = self.fit.panel, self.estimator.controls == "not_yet"

@@ -73,6 +73,8 @@ class CellEffects(ABC):
     advice = "Each needs untreated periods of its own, and untreated clusters in its period."
     #: The event time whose effect is zero by construction, if there is one.
     base_time: int | None = None
+    #: Whether the estimator compares each cohort only with the `steady_controls`.
+    chooses_controls = False
 
     weight: Floats
 
@@ -83,6 +85,7 @@ class CellEffects(ABC):
         self._check_family()
         panel = fit.panel
         self.dates, self.clock = self._read_dates(), panel.clock
+        self.bounds = options.bounds(int(self.clock[-1]) + 1)
         self.always = fit.kernel.cells.always_treated
         self.never = ~panel.treated & ~self.always
         self.observed = panel.observed & ~self.always[:, None]
@@ -139,6 +142,13 @@ class CellEffects(ABC):
         """The periods in which a cluster that is first treated at `date` is still unaffected."""
         return self.clock < date - self.options.anticipation
 
+    def steady_controls(self, date: int) -> Bools:
+        """The clusters that a cohort may be compared with, as far as ``balanced`` decides it."""
+        if not self.options.balanced:
+            return np.ones(len(self.dates), dtype=bool)
+        inside = (self.clock >= date + self.bounds[0]) & (self.clock <= date + self.bounds[1])
+        return np.asarray((self.untreated & self.observed)[:, inside].all(axis=1))
+
     def cohorts(self, mass: Floats | None = None) -> Iterator[Cohort]:
         """Each cohort in turn, or those that have some `mass`."""
         chosen = self.dates >= 0 if mass is None else mass.any(axis=1)
@@ -158,14 +168,19 @@ class CellEffects(ABC):
         return effect, known
 
     def _keep_window(self, effect: Floats, known: Bools) -> None:
-        low, high = self.options.bounds(int(self.clock[-1]) + 1)
+        """Set `mass` and `effect` to the identified cells inside the window."""
+        low, high = self.bounds
         inside = (self.dates >= 0)[:, None] & (self.time >= low) & (self.time <= high)
-        wanted = inside & self.fit.panel.on
-        if not wanted.any():
+        if not (inside & self.fit.panel.on).any():
             raise DiDError(
                 "No treated cluster is observed under treatment in the window "
                 f"{self.options.window!r}. Choose a window that includes event time 0 or later."
             )
+        if self.options.balanced:
+            inside &= self._complete(inside, known)[:, None]
+        elif self.options.bin_ends:
+            inside = self._binned(known)
+        wanted = inside & self.fit.panel.on
         self.mass = self.weight * (known & inside)
         self.effect = np.where(self.mass > 0, effect, 0)
         lost, total = int((wanted & ~known).sum()), int(wanted.sum())
@@ -180,6 +195,37 @@ class CellEffects(ABC):
                     Level.WARNING if most else Level.NOTE,
                 )
             )
+
+    def _complete(self, inside: Bools, known: Bools) -> Bools:
+        """The treated clusters that have an effect at every event time of the window."""
+        (low, high), treated = self.bounds, self.dates >= 0
+        seen = inside & self.observed & (known | (self.time < 0))
+        complete = seen.sum(axis=1) == high - low + 1
+        if not complete.any():
+            raise DiDError(
+                f"balanced=True leaves no treated cluster, because none is observed, with controls "
+                f"to compare it with, at every event time from {low} to {high}. Use a shorter window."
+            )
+        same = " Each is compared with the same controls throughout." * self.chooses_controls
+        self.messages.append(
+            f"The estimate uses the treated clusters that are observed at every event time from "
+            f"{low} to {high} ({complete.sum():,} of {treated.sum():,}).{same}"
+        )
+        return np.asarray(complete)
+
+    def _binned(self, known: Bools) -> Bools:
+        """All the treated clusters' cells, with a note on the rows that hold several times."""
+        (low, high), inside = self.bounds, np.broadcast_to((self.dates >= 0)[:, None], known.shape)
+        times = self.time[inside & known]
+        if low == self.base_time and (times < low).any():
+            raise DiDError(
+                f"With bin_ends=True the window cannot start at the base period, {low}, whose "
+                f"effect is zero by construction. Start it at {low - 1}."
+            )
+        rows = [f"Row {low} averages event times {low} and earlier."] * bool((times < low).any())
+        rows += [f"Row {high} averages event times {high} and later."] * bool((times > high).any())
+        self.messages += [" ".join(rows)] if rows else []
+        return inside
 
     def averages(self, by: str) -> Averages:
         """The averages by "event_time", "cohort" or "period", or the "overall" one."""
@@ -228,8 +274,9 @@ class Averages:
 
     def __init__(self, study: CellEffects, by: str) -> None:
         self._study, self._by = study, by
-        keys = {"event_time": study.time, "cohort": study.dates[:, None], "period": study.clock}
-        mass = study.mass if by == "event_time" else study.mass * (study.time >= 0)
+        keys = {"cohort": study.dates[:, None], "period": study.clock}
+        keys |= {"event_time": study.time.clip(*study.bounds), "unbinned": study.time}
+        mass = study.mass if by in ("event_time", "unbinned") else study.mass * (study.time >= 0)
         # Only the treated clusters have effects, and they may be a small part of the panel.
         self._cells = cells = np.nonzero(mass)
         self._codes, self.labels = compress(np.broadcast_to(keys.get(by, 0), mass.shape)[cells])
@@ -265,11 +312,12 @@ class Averages:
     @cached_property
     def noise(self) -> Floats:
         """Each effect less the mean effect at its event time. It has mean zero in each average."""
-        by_time = self._study.averages("event_time")
+        binned = self._study.options.bin_ends
+        by_time = self._study.averages("unbinned" if binned else "event_time")
         noise = self._study.effect - by_time.estimates[by_time.code]
-        if self._by == "overall":
+        if self._by == "overall" or (binned and self._by == "event_time"):
             # Means by event time take more of a cluster's noise than one mean would.
-            left = 1 - self.share[0][:, None], 1 - by_time.mass
+            left = 1 - np.take_along_axis(self.share.T, self.code, axis=1), 1 - by_time.mass
             noise = noise * np.sqrt(ratio(np.maximum(left[0], 0), left[1] * (left[1] > 1e-9)))
         return np.asarray((noise - self._mean(noise)[self.code]) * (self.mass > 0))
 

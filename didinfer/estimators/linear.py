@@ -60,6 +60,8 @@ class LinearEffects(CellEffects):
         change, known, compared = self._changes(date)
         members = self.dates == date
         steady = (self.comparable | ~self.observed)[:, self.baseline(date)].all(axis=1) & ~members
+        if self.chooses_controls:
+            steady &= self.steady_controls(date)
         share = self.weight * (self.comparable & known & steady[:, None])
         share *= ratio(np.ones(1), share.sum(axis=0))
         change -= np.einsum("it,it->t", share, change) * compared
@@ -123,8 +125,21 @@ class LinearFit(AverageFit):
         index, columns = self._cells.index, self._cells.means.copy()
         explained = (self._study.effect - self._averages.noise) * (self._mass > 0)
         columns[:, -1] -= self._cut(explained).ravel()[index.slot]
+        if self._study.options.bin_ends:
+            # Binned pre-treatment periods are in each other's baselines, so a contrast responds
+            # less than one for one to a shift in all of them. Scale the shifts to make up for it.
+            response, shift = map(self._own_contrast, (self.panel.treatment, self._cut(explained)))
+            wanted = ratio((self._mass * explained).sum(axis=1), self._mass.sum(axis=1))[self.used]
+            columns[:, 0] *= ratio(np.ones(1), response)[index.cluster]
+            columns[:, -1] -= columns[:, 0] * (wanted - shift)[index.cluster]
         metric = Metric(index)
         return [frozen(index.panel_mean(c)) for c in metric.unwhiten(metric.absorb(columns)).T]
+
+    def _own_contrast(self, values: Floats) -> Floats:
+        """Each treated cluster's contrast applied to its own row of a panel; zero for controls."""
+        found, contrasts = np.zeros(self.n_clusters), self.contrasts
+        found[contrasts.treated] = contrasts.by_kind(values)[contrasts.kind, contrasts.treated]
+        return np.nan_to_num(found)
 
     @property
     def net_treatment(self) -> Floats:
@@ -145,12 +160,16 @@ class LinearFit(AverageFit):
         study, cluster, periods = self._study, self.used[row], self._periods
         mass = self._mass[cluster, periods] * observed
         mass = ratio(mass, mass.sum(axis=1, keepdims=True))
-        baseline = study.baseline(study.dates[cluster])[periods] & observed & (mass == 0)
+        baseline = study.baseline(study.dates[cluster])[periods] & observed
         weight = study.weight[cluster, periods] * baseline
         columns = [np.broadcast_to(z[cluster, periods], mass.shape) for z in study.own_basis]
         basis, fixed = orthonormal_on(columns, weight)
+        # An averaged period inside the baseline is left out of its own fit.
+        left = 1 - weight * sum(z**2 for z in basis)
+        defined = ((mass == 0) | (fixed & (left > 1e-9))).all(axis=1, keepdims=True)
+        mass = ratio(mass, left * defined)
         vectors = mass - sum(weight * z * (z * mass).sum(axis=1, keepdims=True) for z in basis)
-        return np.asarray(vectors * ((mass == 0) | fixed).all(axis=1, keepdims=True))
+        return np.asarray(vectors * (np.abs(vectors) > 1e-12))
 
     @cached_property
     def volatility(self) -> Volatility:

@@ -6,6 +6,8 @@ import numbers
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from didinfer.errors import DiDError, check_integer
 from didinfer.parallel import Workers
 
@@ -24,9 +26,29 @@ class StudyOptions:
 
     def __post_init__(self) -> None:
         check_integer("anticipation", self.anticipation, 0)
+        for name in ("balanced", "bin_ends"):
+            if not isinstance(value := getattr(self, name), (bool, np.bool_)):
+                raise DiDError(f"{name} must be True or False; got {value!r}.")
+        low, high = self._ends
+        if self.balanced and self.bin_ends:
+            raise DiDError(
+                "balanced=True keeps the same clusters in every row, and bin_ends=True adds event "
+                "times that only some of them reach. Use one of the two."
+            )
+        if self.balanced and (low is None or high is None):
+            raise DiDError("balanced=True needs a window with both ends, such as window=(-3, 2).")
+        if self.bin_ends and low is None and high is None:
+            raise DiDError("bin_ends=True needs a window, such as window=(-3, 2).")
+        latest = -2 - self.anticipation
+        if self.bin_ends and low is not None and low > latest:
+            raise DiDError(
+                f"With bin_ends=True the window must start at event time {latest} or earlier, "
+                "because its first row averages the periods before the last untreated one. Use "
+                f"window=({latest}, {high}), or window=(None, {high}) to bin only the last row."
+            )
 
-    def bounds(self, n_periods: int) -> tuple[int, int]:
-        """The first and the last event time that are wanted."""
+    @property
+    def _ends(self) -> tuple[int | None, int | None]:
         window: Any = self.window
         if window is None or isinstance(window, numbers.Integral):
             window = (None, None) if window is None else (-int(window), window)
@@ -35,5 +57,9 @@ class StudyOptions:
             raise DiDError(
                 f"window must be a pair of event times, such as (-4, 6); got {window!r}."
             )
-        low, high = window
-        return -n_periods if low is None else low, n_periods if high is None else high
+        return window[0], window[1]
+
+    def bounds(self, n_periods: int) -> tuple[int, int]:
+        """The first and the last event time that are wanted."""
+        low, high = self._ends
+        return -n_periods if low is None else int(low), n_periods if high is None else int(high)
