@@ -78,8 +78,10 @@ def test_each_limit_is_refused_before_the_memory_is_taken(request):
     refused("number of cells", lambda: random.infer("cr2"))
     nested = fit(people, "y ~ treat | person + period", cluster="unit", weights="w")
     assert nested.infer("cr2").std_error > 0
-    refused("nested levels", lambda: nested.infer("cr2", working_model="exchangeable"))
-    refused("Regressors plus", lambda: fit(rows(4, 320, 1)).infer("block_bootstrap"))
+    twice = people.loc[people.index.repeat(2)]
+    nested = fit(twice, "y ~ treat | person + period", cluster="unit", weights="w")
+    refused("nested levels", lambda: nested.infer("cr2"))
+    refused("number of regressors and", lambda: fit(rows(4, 320, 1)).infer("block_bootstrap"))
     refused("treated clusters is", lambda: fit(rows(6004, 2, 1)).infer("mht"))
     wide = rows(3000, 2, 2).assign(g=lambda f: f.index % 301)
     refused("Clusters times columns", lambda: fit(wide, "y ~ treat + C(g) | unit + period"))

@@ -154,14 +154,14 @@ class CrossProducts:
         k, rank = len(kernel.names), kernel.metric.shared.rank
         way_round = "Use method='wild'."
         limits.check_limit(
-            "Regressors plus fixed-effect levels that cross clusters",
+            "The number of regressors and of fixed-effect levels that cross clusters",
             k + rank,
             limits.BOOTSTRAP_COLUMNS,
             way_round,
         )
         side = k + rank + 2
         limits.check_limit(
-            "Clusters times columns squared",
+            "The size of all the clusters' cross-products",
             kernel.n_clusters * side**2,
             limits.ENTRIES,
             way_round,
