@@ -133,7 +133,7 @@ largest control variance. Without a cap, a real pre-trend would be taken for noi
 STRONG_PRETREND = 0.01
 """The summary warns of a pre-trend at this p-value, so it does so on about 1% of sound designs."""
 
-PRETREND_MARGIN = 2.5
+PRETREND_MARGIN = 1.75
 """Where the controls are too few for that p-value, the summary warns if the treated clusters'
 statistic is this many times the 90th percentile of the placebos'."""
 

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -26,6 +26,8 @@ from didinfer.cells.panel import Panel
 from didinfer.errors import DiDError
 from didinfer.fit.contrasts import Contrasts
 from didinfer.fit.fit import Fit
+from didinfer.fit.volatility import Volatility
+from didinfer.thresholds import LEAD_VARIANCE_CAP
 
 
 @dataclass(frozen=True)
@@ -182,6 +184,20 @@ class AverageFit(Fit):
         found = _OwnContrasts(self.panel, self._treated, self.side_weight, self._contrast)
         found.removes_levels_only = self._levels_only
         return found
+
+    def _own_volatility(self, whole: Volatility) -> Volatility:
+        """The regression's clusters' variances, for the clusters that enter this average."""
+        found = whole.take(self.used)
+        if found.problem or not self.before_treatment or not self.n_controls:
+            return found
+        # The variance comes from the very periods under test, so a real pre-trend would inflate it.
+        typical = np.ones(self.n_clusters)
+        if found.inverse_size is not None:
+            typical = found.size_line[0] + found.size_line[1] * found.inverse_size
+        most = LEAD_VARIANCE_CAP * (found.variance / typical)[~self.changing].max() * typical
+        if not most.all():
+            return found
+        return replace(found, variance=frozen(np.minimum(found.variance, most)))
 
     def on_cell_means(self, size: Floats | None = None) -> Fit:
         if size is not None:

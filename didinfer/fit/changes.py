@@ -134,4 +134,4 @@ class ChangesFit(AverageFit):
 
     @cached_property
     def volatility(self) -> Volatility:
-        return self._changes.volatility.take(self.used)
+        return self._own_volatility(self._changes.volatility)

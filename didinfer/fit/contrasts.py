@@ -11,6 +11,7 @@ from didinfer import limits
 from didinfer.arrays import Bools, Floats, Ints, freeze, ratio
 from didinfer.cells.panel import Panel
 from didinfer.errors import DiDError, counted, listing
+from didinfer.messages import detail
 
 
 def _row_ids(rows: np.ndarray) -> tuple[Ints, Ints]:
@@ -21,7 +22,7 @@ def _row_ids(rows: np.ndarray) -> tuple[Ints, Ints]:
 
 
 class Contrasts(ABC):
-    """Each treated cluster's contrast, and how other clusters stand in for it.
+    """Each treated cluster's contrast, and the same contrast in the other clusters.
 
     The contrast ``rho_j`` of treated cluster ``j`` is ``share[j]`` times a unit contrast. Under
     common timing and equal weights, the unit contrast is the post mean minus the pre mean. With
@@ -54,12 +55,14 @@ class Contrasts(ABC):
         self._pattern = np.zeros(len(panel.clusters), dtype=np.intp)
         if not panel.observed.all():
             self._fit_to_donors()
-        #: Whether each cluster can stand in for each distinct contrast.
+        #: Whether each distinct contrast can be computed in each cluster.
         self.usable: Bools = (np.abs(self._vectors).sum(axis=2) > 0)[:, self._pattern]
         if excluded := int((~self.usable).any(axis=0).sum()):
             self.notes.append(
-                f"{counted(excluded, 'cluster')} cannot stand in for at least one treated cluster: "
-                "its treatment does not vary over the periods they share."
+                detail(
+                    f"The test skips {counted(excluded, 'cluster')} for at least one treated "
+                    "cluster, because they are not observed both before and after its treatment."
+                )
             )
         freeze(self)
 
@@ -94,8 +97,10 @@ class Contrasts(ABC):
         lacking = (observed[examples].any(axis=0) & ~observed).any(axis=1)
         if lacking.any():
             self.notes.append(
-                "The contrast is recomputed on the periods at hand for "
-                f"{counted(int(lacking.sum()), 'cluster')} lacking some of a treated cluster's."
+                detail(
+                    f"In {counted(int(lacking.sum()), 'cluster')} some periods are missing, so the "
+                    "change from before to after is computed on the periods that are there."
+                )
             )
 
     @property
@@ -118,13 +123,13 @@ class Contrasts(ABC):
     def apply(self, values: Floats) -> Floats:
         """``rho_j' values_i`` for each treated cluster ``j`` (rows) and each cluster ``i``.
 
-        NaN where cluster ``i`` lacks the periods to stand in for ``j``.
+        NaN where cluster ``i`` lacks the periods that ``j``'s contrast needs.
         """
         return self.share[:, None] * self.by_kind(values)[self.kind]
 
     @cached_property
     def inverse_size(self) -> Floats | None:
-        """``z``, by distinct contrast and cluster: one over the size, where that is constant."""
+        """``z = sum(rho^2 / size) / sum(rho^2)``, as contrasts by clusters."""
         size = self._panel.size
         if size is None:
             return None
@@ -132,7 +137,7 @@ class Contrasts(ABC):
 
     @cached_property
     def squared_length(self) -> Floats:
-        """Of each distinct unit contrast, on each cluster's periods."""
+        """The squared length of each distinct unit contrast on each cluster's periods."""
         return np.asarray((self._vectors**2).sum(axis=2)[:, self._pattern])
 
     @property
@@ -147,19 +152,20 @@ class Contrasts(ABC):
     def require_donors(self, least: int = 2) -> None:
         if not len(self.controls):
             raise DiDError(
-                "There are no controls: the treatment changes in every cluster. Use 'cr2' or "
-                "'wild'."
+                "There are no controls, because the treatment changes in every cluster. "
+                "This method needs some. Use 'cr2' or 'wild'."
             )
         short = self.usable[:, self.controls].sum(axis=1) < least
         if short.any():
+            names = listing(self._panel.clusters[self.treated[short[self.kind]]])
             raise DiDError(
-                f"Too few controls: fewer than {least} can stand in for "
-                f"{listing(self._panel.clusters[self.treated[short[self.kind]]])}. "
-                "With one control and a long pre period, use 'andrews'."
+                f"Too few controls: fewer than {least} are observed before and after the "
+                f"treatment of {names}. "
+                "With one control and a long pre-treatment period, use 'andrews'."
             )
 
     @cached_property
     def donors(self) -> Bools:
-        """The controls that can stand in for each distinct contrast."""
+        """The controls in which each distinct contrast can be computed, as contrasts by clusters."""
         self.require_donors()
         return self.usable & ~self._panel.treated

@@ -40,6 +40,8 @@ class Fit(ABC):
     overlap = 0.0
     #: Whether the kernel's rows are the data's, and not one change for each cluster.
     has_rows = True
+    #: Whether the effect lies in the pre-treatment periods, from which `volatility` is measured.
+    before_treatment = False
     #: None for a linear model, or "poisson".
     family: str | None = None
     #: For an estimator that is tested by refitting: the means to refit it, and the weight of each
@@ -90,12 +92,12 @@ class Fit(ABC):
     @property
     @abstractmethod
     def contrasts(self) -> Contrasts:
-        """Each treated cluster's contrast, and how the others stand in for it."""
+        """Each treated cluster's contrast, and the same contrast in the other clusters."""
 
     @property
     @abstractmethod
     def volatility(self) -> Volatility:
-        """How much each cluster moves before any adoption."""
+        """How much each cluster's outcome varies before any treatment starts."""
 
     @abstractmethod
     def on_cell_means(self, size: Floats | None = None) -> Fit:
@@ -229,8 +231,8 @@ class Fit(ABC):
         """Refuse a Poisson fit, whose working regression would give a plausible wrong number."""
         if self.family:
             raise DiDError(
-                f"{purpose} is not defined here for family={self.family!r}. Use {instead}, or fit a "
-                "linear model of the rate."
+                f"{purpose} is not defined here for family={self.family!r}. Use {instead}, or fit "
+                "a linear model of the rate."
             )
 
     def require_least_squares(self, purpose: str) -> None:

@@ -102,8 +102,8 @@ class Regression(Fit):
             return Regression(cells, Metric(cells.index), None)
         if self._cells.own_terms:
             raise DiDError(
-                "This method refits on the effects alone, so these must hold the treated clusters' "
-                "own. Absorb them after '|', or use 'conservative1'."
+                "This method needs a fixed effect for each cluster, but the formula has a term for "
+                "the treated group instead. Put the cluster after '|', or use 'conservative1'."
             )
         merge = Coarsening.of(self._index)
         size = size[merge.coarse.cluster]

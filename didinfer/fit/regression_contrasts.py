@@ -16,6 +16,7 @@ from didinfer.cells.effects import Effect
 from didinfer.cells.panel import Panel
 from didinfer.errors import DiDError, listing
 from didinfer.fit.contrasts import Contrasts
+from didinfer.messages import detail
 
 _NO_VARIATION = 1e-18
 
@@ -49,17 +50,20 @@ class RegressionContrasts(Contrasts):
         informative = variation > _NO_VARIATION * variation.max()
         if not informative.any():
             raise DiDError(
-                "Each treated cluster's own effects absorb its treatment. Use 'cr2' or 'wild'."
+                "Each treated cluster's own fixed effects absorb its treatment, so it has no "
+                "change from before to after. Use 'cr2' or 'wild'."
             )
         notes = []
         if index.part is not None:
             notes.append(
-                f"The treatment varies with {index.part_name} inside a cluster, so each donor "
-                "lends its matching parts."
+                detail(
+                    f"The treatment varies with {index.part_name} inside a cluster, so the test "
+                    "compares the matching parts of the other clusters."
+                )
             )
         if not informative.all():
             notes.append(
-                "Their own effects absorb the treatment of "
+                "The clusters' own fixed effects absorb the treatment of "
                 f"{listing(panel.clusters[treated[~informative]])}, "
                 "so these clusters count as neither treated nor controls."
             )
@@ -91,7 +95,11 @@ class RegressionContrasts(Contrasts):
         return [index.panel_mean(slope) for slope in slopes if index.fixed_in_slots(slope)]
 
     def _net_paths(self, clusters: Ints, observed: Bools) -> tuple[Floats, Floats, Floats]:
-        """On the given periods: each cluster's unit contrast, its ``dd``, and ``sum w dd^2``."""
+        """Each cluster's unit contrast, its ``dd`` and ``sum w dd^2`` on the `observed` periods.
+
+        ``dd`` is the treatment net of the cluster's own level and trends, and the unit contrast is
+        ``w dd / sum w dd^2``. Both have a row for each of `clusters` and a column for each period.
+        """
         if self._cells.index.part is not None:
             return self._net_parts(clusters, observed)
         weigh = partial(self._metric.weigh, clusters=clusters, observed=observed)

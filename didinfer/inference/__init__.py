@@ -1,4 +1,4 @@
-"""The door for every method: `InferenceMethod`, the registry, draws, inversion and joint tests.
+"""What all methods share: `InferenceMethod`, the registry, draws, intervals and joint tests.
 
-No method lives here, and a line here touches only a `Fit`.
+No method lives here, and the code here sees an estimate only as a `Fit`.
 """

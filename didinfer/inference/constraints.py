@@ -1,4 +1,7 @@
-"""Read linear constraints on coefficients."""
+"""Read linear constraints on coefficients.
+
+formulaic has a parser for these, but it cannot read ``a = -1`` or ``a = 1e-3``.
+"""
 
 from __future__ import annotations
 
@@ -65,7 +68,9 @@ def _read_text(text: str, names: Sequence[str], dropped: Sequence[str]) -> tuple
     swapped = re.sub(rf"(?<![\w.])(`?)({pattern})\1(?![\w.])", lambda m: plain[m[2]], text)
     for word in re.findall(r"(?<![\w.])[^\W\d][\w.]*", swapped):
         if word in dropped:
-            raise DiDError(f"{word!r} was dropped: the effects or other regressors explain it.")
+            raise DiDError(
+                f"{word!r} was dropped, because the fixed effects or other regressors explain it."
+            )
         if word not in plain.values():
             raise unknown("term", word, names)
     rows = []

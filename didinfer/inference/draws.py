@@ -121,6 +121,12 @@ class Draws(RankTest):
         What the symmetric test uses in place of the draws' absolute values.
     notes, details
         Shown with the result.
+
+    Examples
+    --------
+    >>> from didinfer import Draws
+    >>> Draws(2.5, [-1.0, 0.5, 3.0]).pvalue(0.0, "two-sided")
+    0.5
     """
 
     def __init__(
@@ -191,7 +197,7 @@ def summed_draws(
     notes: Sequence[str],
     **options: Any,
 ) -> Draws:
-    """Draws that add one control's stand-in from each treated cluster's table."""
+    """Draws that add up one control's error from each treated cluster's table."""
     values, how = resample_sums(tables, reps, seed)
     advice = ControlsNeeded.for_tables(tables, reps)
     return Draws(estimate, values, advice=advice, notes=[how, *notes], **options)

@@ -29,8 +29,9 @@ def quadratic_form(gap: Floats, variance: Floats) -> float:
     correlation = ratio(variance, np.outer(scale, scale))
     if not np.isfinite(correlation).all() or np.linalg.eigvalsh(correlation)[0] < 1e-10:
         raise DiDError(
-            "The covariance of the constraints is singular: too few clusters inform them. Test "
-            "fewer at once, or use unit_effects() with few treated clusters."
+            "The covariance of the constraints is singular, because too few clusters carry "
+            "information on them. Test fewer at once, or with few treated clusters use "
+            "unit_effects()."
         )
     return float(gap / scale @ np.linalg.solve(correlation, gap / scale))
 
@@ -49,8 +50,8 @@ def wald_f(
     if hotelling:
         if df <= q - 1:
             raise DiDError(
-                f"The AHT test is undefined: its eta is {df:.3g}, and {q} constraints need more "
-                f"than {q - 1}. Test fewer constraints, or use method='wild'."
+                f"The AHT test is undefined: it has {df:.3g} degrees of freedom, and {q} "
+                f"constraints need more than {q - 1}. Test fewer, or use method='wild'."
             )
         wald, df = wald * (df - q + 1) / df, df - q + 1
     return JointTest(wald / q, float(df), float(special.fdtrc(q, df, wald / q)), notes)

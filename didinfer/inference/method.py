@@ -224,7 +224,7 @@ def gives_covariance(method: InferenceMethod) -> bool:
     )
 
 
-def tests_jointly(method: InferenceMethod) -> bool:
+def has_joint_test(method: InferenceMethod) -> bool:
     return _writes(method, "covariance") or _writes(method, "joint_test")
 
 

@@ -13,6 +13,7 @@ from scipy import optimize, special
 
 from didinfer.arrays import Floats
 from didinfer.errors import DiDError, as_list
+from didinfer.messages import detail
 
 ALTERNATIVES = ("two-sided", "greater", "less")
 
@@ -139,11 +140,13 @@ class StudentT(Reference):
     def __init__(self, estimate: float, variance: float, df: float | None, **extras: Any) -> None:
         if not 0 < variance < math.inf:
             raise DiDError(
-                f"The estimated variance is {variance:g}, so there is no test. "
+                f"The estimated variance of the effect is {variance:g}, so there is no test. "
                 "Use another method, such as 'ct' or 'cr2'."
             )
         if df is not None and not df > 0:
-            raise DiDError("No degrees of freedom are left: there are too few clusters or rows.")
+            raise DiDError(
+                "No degrees of freedom are left, because there are too few clusters or rows."
+            )
         super().__init__(estimate, math.sqrt(variance), **extras)
         self.std_error, self.df = self.scale, None if df is None else float(df)
 
@@ -169,7 +172,9 @@ class PValues(Reference):
         super().__init__(estimate, scale)
         self._function, self._directional = function, directional
         if not directional:
-            self.notes.append("One-sided p-values are half the two-sided one, as under symmetry.")
+            self.notes.append(
+                detail("A one-sided p-value is half the two-sided one, which assumes symmetry.")
+            )
 
     def pvalue(self, null: float, alternative: str) -> float:
         extra = {"alternative": alternative} if self._directional else {}

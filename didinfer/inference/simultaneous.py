@@ -15,6 +15,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -50,6 +51,11 @@ class Marginal:
     treated: Ints | None = None
     terms: Floats | None = None
 
+    @property
+    def df(self) -> float | None:
+        """The degrees of freedom of the joint draws; None unless they follow Student's t."""
+        return None if self.scores is None else self.test.df
+
     @classmethod
     def of(cls, method: InferenceMethod, fit: Fit, test: Reference) -> Marginal:
         if method.aligned_draws:
@@ -78,6 +84,24 @@ def _matched(marginals: Sequence[Marginal]) -> tuple[int, list[Ints]]:
 
 def _standardised(draws: Floats) -> Floats:
     return ratio(draws, np.sqrt(np.mean(draws**2)))
+
+
+def _as_normal(t: Any, df: float | None) -> Any:
+    """Wallace's map from Student's t to a nearly normal scale.
+
+    Without it, the tails of one estimate with few degrees of freedom would widen every band.
+    """
+    if df is None:
+        return t
+    return np.sign(t) * (8 * df + 1) / (8 * df + 3) * np.sqrt(df * np.log1p(t**2 / df))
+
+
+def _as_student(z: Any, df: float | None) -> Any:
+    """The inverse of `_as_normal`."""
+    if df is None:
+        return z
+    squares = np.minimum((z * (8 * df + 3) / (8 * df + 1)) ** 2 / df, 700)
+    return np.sign(z) * np.sqrt(df * np.expm1(squares))
 
 
 class Simultaneous:
@@ -165,6 +189,7 @@ class Simultaneous:
                 test, scores = marginals[k].test, marginals[k].scores
                 if test.df is not None and test.df < 200:
                     errors[k] /= np.sqrt(rng.chisquare(test.df, len(order)) / test.df)
+                errors[k] = _as_normal(errors[k], test.df)
                 scale[k] = test.std_error or np.linalg.norm(scores)  # type: ignore[arg-type]
         return errors[:, 1:], null, scale
 
@@ -174,16 +199,15 @@ class Simultaneous:
         rank, scales = rank_needed(alpha, errors.shape[1]), natural.copy()
         for k, marginal in enumerate(self._marginals):
             if marginal.scores is None or marginal.test.std_error is None:
-                critical = largest(np.abs(errors[k]), rank)
+                critical = _as_student(largest(np.abs(errors[k]), rank), marginal.df)
                 scales[k] = widths[k] / critical if 0 < critical < np.inf else np.inf
         return scales
 
     def errors(self, alpha: float, widths: Floats) -> Floats:
         """Joint draws of the errors in the outcome's units. `widths` are as for `stretch`."""
         scales = self._scales(alpha, widths)
-        return np.asarray(
-            self._draws[0] * np.where(scales < np.inf, scales, self._draws[2])[:, None]
-        )
+        errors = np.array([_as_student(z, m.df) for z, m in zip(self._draws[0], self._marginals)])
+        return np.asarray(errors * np.where(scales < np.inf, scales, self._draws[2])[:, None])
 
     def stretch(self, alpha: float, widths: Floats) -> Floats:
         """The factors by which intervals of these half-widths must grow to hold all together."""
@@ -192,7 +216,8 @@ class Simultaneous:
         extremes = np.abs(self._draws[0]).max(axis=0)
         critical = largest(extremes, rank_needed(alpha, len(extremes)))
         bounded = (widths > 0) & (widths < np.inf)
-        reach = critical * self._scales(alpha, np.where(bounded, widths, 1))
+        reach = self._scales(alpha, np.where(bounded, widths, 1))
+        reach *= [_as_student(critical, marginal.df) for marginal in self._marginals]
         return np.maximum(ratio(reach, np.where(bounded, widths, 0), 1.0), 1)
 
     @cached_property
@@ -209,15 +234,16 @@ class Simultaneous:
             test = marginal.test
             if marginal.clusters is None or isinstance(test, LinearDraws):
                 continue
-            found[k, 1:], scale = np.abs(errors[k]), test.std_error
+            found[k, 1:], scale, df = np.abs(errors[k]), test.std_error, marginal.df
             if marginal.scores is None or scale is None:
                 level = max(0.05, test.smallest_pvalue("two-sided"), 1 / found.shape[1]) + 1e-9
                 ends = test.interval(min(level, 0.99), "two-sided")
                 width = (
                     test.estimate - ends.lower if test.estimate > 0 else ends.upper - test.estimate
                 )
-                scale = width / (largest(found[k, 1:], rank_needed(level, errors.shape[1])) or 1)
-            found[k, 0] = abs(test.estimate) / scale if scale > 0 else 0.0
+                critical = largest(found[k, 1:], rank_needed(level, errors.shape[1]))
+                scale = width / (_as_student(critical, df) or 1)
+            found[k, 0] = _as_normal(abs(test.estimate) / scale, df) if scale > 0 else 0.0
         return np.asarray(found)
 
     def test_all_zero(self) -> tuple[float, float]:

@@ -44,7 +44,20 @@ class Comparison(Displayed):
     _notes: tuple[str, ...] = ()
 
     def to_frame(self) -> pd.DataFrame:
-        """One row a method. An undefined one has NaN for its numbers, and its reason as `note`."""
+        """Give a row for each method.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A method that is undefined has NaN for its numbers, and its reason in ``note``.
+
+        Examples
+        --------
+        >>> from didinfer import DiD, simulate
+        >>> results = DiD.from_formula("y ~ treat | unit + period", simulate.panel(1, 30))
+        >>> results.compare(["cluster", "ct"]).to_frame()["status"].tolist()[0]
+        'unreliable'
+        """
         numbers = ["estimate", "pvalue", "lower", "upper", "std_error", "df"]
         found = {
             label: result.to_frame().iloc[0][numbers] for label, result in self.results.items()
@@ -75,6 +88,24 @@ class Comparison(Displayed):
         return printed(notes)
 
     def summary(self, *, digits: int | None = None) -> Summary:
+        """Show the methods side by side, with the main assumption of each.
+
+        Parameters
+        ----------
+        digits : int, optional
+            The number of decimal places.
+
+        Returns
+        -------
+        Summary
+
+        Examples
+        --------
+        >>> from didinfer import DiD, simulate
+        >>> results = DiD.from_formula("y ~ treat | unit + period", simulate.panel(1, 30))
+        >>> results.compare(["cluster", "ct"]).summary().title
+        'Effect of treat on y, by method'
+        """
         frame = rows.as_frame(list(self.results.values()), pd.Index(self.results))
         footnotes = Footnotes()
         lines = [
@@ -99,7 +130,23 @@ class Comparison(Displayed):
         )
 
     def plot(self, ax: Axes | None = None) -> Axes:
-        """Each method's estimate and interval."""
+        """Draw each method's estimate and interval.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            The axes to draw on. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> from didinfer import DiD, simulate
+        >>> results = DiD.from_formula("y ~ treat | unit + period", simulate.panel(1, 30))
+        >>> ax = results.compare(["cluster", "ct"]).plot()
+        """
         if not self.results:
             raise DiDError("None of these methods is defined on the design, so there is no plot.")
         flagged = [bool(result.warnings) for result in self.results.values()]

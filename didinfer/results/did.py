@@ -1,14 +1,13 @@
-"""The fitted model: a thin front over the other stages."""
+"""The fitted regression, as users hold it."""
 
 from __future__ import annotations
 
 import contextlib
 import copy
-import inspect
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -17,72 +16,41 @@ from didinfer.arrays import Floats
 from didinfer.cells.design import Design, describe
 from didinfer.cells.sample import require_rows
 from didinfer.errors import DiDError, counted, unknown, warn, warn_all
-from didinfer.estimators.cluster_effects import ClusterEffects
-from didinfer.estimators.differences import Differences
-from didinfer.estimators.effects import cell_effects
-from didinfer.estimators.imputation import Imputation
-from didinfer.estimators.protocol import Estimator, get_estimator
 from didinfer.estimators.regression.estimation import Estimation
 from didinfer.estimators.regression.hausman import with_deviations
-from didinfer.estimators.study_options import StudyOptions, Window
-from didinfer.estimators.synthetic import Synthetic as SyntheticEstimator
 from didinfer.fit.fit import Fit
 from didinfer.inference.constraints import read_constraints
 from didinfer.inference.joint import JointTest
 from didinfer.inference.method import (
-    BUILT_IN,
     InferenceMethod,
     build_reference,
     caveats,
     gives_covariance,
-    tests_jointly,
+    has_joint_test,
 )
-from didinfer.inference.picks import Seed, check_reps, integer_seed
+from didinfer.inference.picks import Seed
 from didinfer.inference.registry import get_method, option_names
 from didinfer.messages import Level, texts
-from didinfer.parallel import Workers
 from didinfer.reporting.summary import Summary
 from didinfer.results.descriptive import Description
 from didinfer.results.descriptive import describe as describe_groups
 from didinfer.results.diagnosis import Diagnosis, diagnose
 from didinfer.results.estimate import Method
-from didinfer.results.event_study import EventStudy
 from didinfer.results.inference import Hypothesis, run_method
 from didinfer.results.regression import model_summary
 from didinfer.results.regression.cov_types import read_cov_type, with_groups
+from didinfer.results.regression.derived import Derived, checked_seed
 from didinfer.results.regression.familiar import Familiar
 from didinfer.results.shared.context import Context, dropped_notes
 from didinfer.results.shared.maketables import Tabled
-from didinfer.results.study import Study
-from didinfer.results.synthetic import Synthetic
-from didinfer.results.unit_effects import UnitEffects
 from didinfer.results.wald import WaldTest
-from didinfer.thresholds import PRETREND_PERIODS
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-StudyT = TypeVar("StudyT", bound=Study)
-
-
-def _checked_seed(alpha: float, reps: int, seed: Seed) -> int:
-    Hypothesis(alpha=alpha)
-    check_reps(reps)
-    return integer_seed(seed)
-
-
-def _with_draws(method: Any, reps: int, seed: int, usual_reps: int = 9999) -> InferenceMethod:
-    """A method that is given by name takes the call's `reps` and `seed`, if it has them."""
-    if isinstance(method, InferenceMethod):
-        return method
-    given, known = {"reps": (reps, usual_reps), "seed": (seed, 0)}, option_names(method)
-    return get_method(
-        method, **{n: v for n, (v, usual) in given.items() if n in known and v != usual}
-    )
-
 
 @dataclass(frozen=True, eq=False, repr=False)
-class DiDResults(Familiar, Tabled):
+class DiDResults(Familiar, Derived, Tabled):
     """A fitted model, from `DiD.from_formula`. It is immutable and can be pickled.
 
     Attributes
@@ -96,6 +64,9 @@ class DiDResults(Familiar, Tabled):
         As in the summary. Where a method has no standard error, the first two are NaN.
     nobs : int
     design : Design
+        Which clusters are treated and when, and which rows and covariates were dropped.
+    warnings, notes : tuple of str
+        The reasons to distrust the default test; and those with everything else that it reports.
     """
 
     _estimation: Estimation
@@ -116,7 +87,12 @@ class DiDResults(Familiar, Tabled):
         )
         messages = (*self._messages, *dropped_notes(design), *estimation.notes)
         return Context(
-            design, self.nobs, estimation.estimator.first_step, messages, estimation.label
+            design,
+            self.nobs,
+            estimation.estimator.first_step,
+            messages,
+            estimation.label,
+            estimation.family,
         )
 
     @property
@@ -159,22 +135,42 @@ class DiDResults(Familiar, Tabled):
         use_t: bool | None = None,
         **options: Any,
     ) -> DiDResults:
-        """The same estimates with another default method; without arguments, these results.
+        """Choose the default inference method. Without arguments, return these same results.
 
         Parameters
         ----------
         method : str or InferenceMethod, optional
-            With its `options`. It tests the covariates too, if it can.
+            It replaces ``"auto"`` as the default. It tests the covariates too, if it can.
         cov_type : {"nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster"}, optional
-            As in statsmodels, in place of `method`. ``cov_kwds["groups"]`` may hold one or two
-            columns, by name or as values. Tests always `use_t`.
+            As in statsmodels. Pass either this or `method`.
+        cov_kwds : dict, optional
+            Its key ``"groups"`` may hold one or two columns to cluster by, as names or as values.
+        use_t : bool, optional
+            Tests always use Student's t, so only True is accepted.
+        **options
+            The method's options.
+
+        Returns
+        -------
+        DiDResults
+            The estimates are the same.
+
+        Examples
+        --------
+        >>> from didinfer import DiD, simulate
+        >>> results = DiD.from_formula("y ~ treat | unit + period", simulate.panel(1, 30))
+        >>> results.fit("ct").infer().method
+        'ct'
         """
         if cov_type is None and cov_kwds is not None:
             raise DiDError("cov_kwds needs a cov_type, such as 'cluster'.")
         if cov_type is not None and method is not None:
             raise DiDError("method and cov_type both choose the test. Pass one of them.")
         if use_t is not None and not use_t:
-            raise DiDError("use_t=False is not offered: tests use t, on the method's own df.")
+            raise DiDError(
+                "use_t=False is not offered. Tests use Student's t with the method's own degrees "
+                "of freedom."
+            )
         if cov_type is not None:
             method, implied = read_cov_type(cov_type, cov_kwds)
             options = implied | options
@@ -191,24 +187,36 @@ class DiDResults(Familiar, Tabled):
         return results
 
     def remove_data(self) -> DiDResults:
-        """These results without the data frame, for sharing. The originals keep it.
+        """Return these results without the data frame, so that they can be shared.
 
-        They still hold each cell's means of the model's variables, and the clusters' labels.
+        They still hold the clusters' labels and each cell's means of the model's variables.
+
+        Returns
+        -------
+        DiDResults
+            The original results keep their data.
+
+        Examples
+        --------
+        >>> from didinfer import DiD, simulate
+        >>> results = DiD.from_formula("y ~ treat | unit + period", simulate.panel(1, 30))
+        >>> results.remove_data().params.equals(results.params)
+        True
         """
         light = replace(self, _estimation=self._estimation.with_sample(None))
         if self._method is not None:
             try:
                 build_reference(self._method.delegate(light._fit, 0.05)[0], light._fit)
             except DiDError as error:
-                warn(f"The default method no longer runs; fit() can choose another. {error}")
+                warn(f"The default method needs the data, so choose another with fit(). {error}")
         return light
 
     def _for_term(self, term: str | None) -> Fit:
         fit, first = self._fit, self._estimation.first
         if first is not None and term in self._estimation.coefficients and term not in fit.names:
             raise DiDError(
-                f"{term!r} belongs to the first step, which has no inference. Fit without "
-                "first_step=."
+                f"{term!r} belongs to the first step, whose coefficients are not tested. Fit "
+                "without first_step= to test it."
             )
         return super()._for_term(term)
 
@@ -221,20 +229,60 @@ class DiDResults(Familiar, Tabled):
         return matrix[:, [names.index(name) for name in self._fit.names]], values
 
     def wald_test(self, constraints: Any, method: Method | None = None, **options: Any) -> WaldTest:
-        """Test linear constraints jointly.
+        """Test several linear constraints on the coefficients together.
 
-        `constraints` is text such as ``"a = 0, b = c"``, a matrix ``C`` with a column for each of
-        `params`, or ``(C, d)`` for ``C @ params = d``. `method` is ``"wild"`` or any that gives
-        a covariance. Unless `fit` chose one such, it is ``"cr2"``: the approximate Hotelling test.
+        Parameters
+        ----------
+        constraints : str, matrix or pair
+            Text such as ``"a = 0, b = c"``, a matrix ``C`` with a column for each of `params`, or
+            ``(C, d)`` for ``C @ params = d``.
+        method : str or InferenceMethod, optional
+            ``"wild"``, or any method that gives a covariance. Unless `fit` chose such a method, the
+            default is ``"cr2"``, which gives the approximate Hotelling test.
+        **options
+            The method's options.
+
+        Returns
+        -------
+        WaldTest
+            It has ``statistic``, ``df_num``, ``df_denom`` and ``pvalue``.
+
+        Examples
+        --------
+        >>> from didinfer import DiD, simulate
+        >>> results = DiD.from_formula("y ~ treat | unit + period", simulate.panel(20, 30))
+        >>> results.wald_test("treat = 0").df_num
+        1
         """
         if method is None:
-            method = self._method if self._method and tests_jointly(self._method) else "cr2"
+            method = self._method if self._method and has_joint_test(self._method) else "cr2"
         matrix, values = self._constraints(constraints)
         text = constraints if isinstance(constraints, str) else counted(len(values), "constraint")
         return self._joint(self._fit, matrix, values, text, get_method(method, **options))
 
     def hausman(self, method: Method = "cr2", **options: Any) -> WaldTest:
-        """Test that the first effect is uncorrelated with the regressors, as if it were random."""
+        """Test whether the first fixed effect could be taken as random.
+
+        The null hypothesis is that it is uncorrelated with the regressors.
+
+        Parameters
+        ----------
+        method : str or InferenceMethod
+            A method that gives a covariance, or ``"wild"``.
+        **options
+            The method's options.
+
+        Returns
+        -------
+        WaldTest
+
+        Examples
+        --------
+        >>> from didinfer import DiD, simulate
+        >>> results = DiD.from_formula("y ~ treat | unit + period", simulate.panel(20, 30))
+        >>> results.hausman().hypothesis
+        'random against fixed effects'
+        """
         fit, matrix = with_deviations(self._estimation)
         text = "random against fixed effects"
         return self._joint(fit, matrix, np.zeros(len(matrix)), text, get_method(method, **options))
@@ -252,194 +300,6 @@ class DiDResults(Familiar, Tabled):
         )
         warn_all(warnings, method.name)
         return WaldTest(method.name, text, len(values), test, warnings, self._context)
-
-    def unit_effects(
-        self, method: Method | None = None, *, alpha: float = 0.05, reps: int = 9999, seed: Seed = 0
-    ) -> UnitEffects:
-        """Estimate and test an effect for each treated cluster.
-
-        Parameters
-        ----------
-        method : str or InferenceMethod, optional
-            It tests each effect. The default is ``"auto"``. The names ``"ct"`` and ``"fp"`` draw
-            from the control clusters alone, as Conley and Taber do for these effects.
-        alpha : float
-            One minus the coverage of the intervals.
-        reps, seed : int
-            The number of random draws, and their seed.
-
-        Returns
-        -------
-        UnitEffects
-            It has ``params``, ``to_frame``, ``combine``, ``wald_test``, ``summary`` and ``plot``.
-
-        Examples
-        --------
-        >>> from didinfer import DiD, simulate
-        >>> results = DiD.from_formula("y ~ treat | unit + period", simulate.panel(3, 40))
-        >>> len(results.unit_effects().params)
-        3
-        """
-        seed = _checked_seed(alpha, reps, seed)
-        # A single cluster's draws are always enumerated.
-        chosen = _with_draws(method or "auto", max(reps, self._fit.n_clusters), seed)
-        if isinstance(method, str) and chosen.name in ("ct", "fp"):
-            chosen = get_method(chosen, variant="controls")
-        found = UnitEffects(ClusterEffects(self._fit), chosen, alpha, reps, seed, self._context)
-        warn_all(found.warnings, "unit_effects")
-        return found
-
-    def _study(
-        self,
-        kind: type[StudyT],
-        estimator: Estimator,
-        options: StudyOptions,
-        method: InferenceMethod,
-        alpha: float = 0.05,
-        reps: int = 9999,
-        seed: int = 0,
-    ) -> StudyT:
-        with self._context.explaining():
-            effects = cell_effects(estimator, options, self._fit)
-        context = self._context.of(estimator._label)
-        return kind(self._estimation, context, effects, method, alpha, reps, seed)
-
-    def event_study(
-        self,
-        *,
-        estimator: str | Estimator = "differences",
-        controls: str | None = None,
-        base: int | None = None,
-        anticipation: int = 0,
-        window: Window = None,
-        balanced: bool = False,
-        bin_ends: bool = False,
-        method: Method = "auto",
-        alpha: float = 0.05,
-        reps: int = 9999,
-        seed: Seed = 0,
-        n_jobs: int | None = None,
-        progress: bool = True,
-        **options: Any,
-    ) -> EventStudy:
-        """Estimate the effects by periods since treatment, with tests for even one treated cluster.
-
-        Parameters
-        ----------
-        estimator : str or Estimator
-            ``"differences"`` compares changes since a base period. ``"imputation"`` predicts from
-            all the untreated cells. The name of your own `Estimator` works too.
-        controls : {"never", "not_yet"}, optional
-            The clusters that differences compare with. The default is the never treated.
-        base : int, optional
-            The event time that differences start from. The default is the last untreated one.
-        anticipation : int
-            The number of periods before the treatment that may already hold an effect.
-        window : int or pair, optional
-            Keep the event times between a pair such as ``(-4, 6)``, or within one number of zero.
-        balanced : bool
-            Keep only the cohorts that are seen over the whole window, and the controls that stay
-            untreated to its end. With ``controls="not_yet"`` this is the stacked estimator.
-        bin_ends : bool
-            Average the effects beyond the window into its first and last rows.
-        method : str or InferenceMethod
-            It tests each effect. It gets `reps` and `seed` if it is given by name and has them.
-        alpha : float
-            One minus the coverage of the intervals and of the band.
-        reps, seed : int
-            The number of random draws, and their seed.
-        n_jobs : int, optional
-            The number of processes for an estimator that must be refitted for each placebo.
-        progress : bool
-            Show a progress bar once a step has lasted a few seconds.
-        **options
-            The estimator's own options.
-
-        Returns
-        -------
-        EventStudy
-
-        Examples
-        --------
-        >>> from didinfer import DiD, simulate
-        >>> data = simulate.panel(1, 30, 6, start=3)
-        >>> study = DiD.from_formula("y ~ treat | unit + period", data).event_study()
-        >>> study.params.index.tolist()
-        [-3, -2, 0, 1, 2]
-        """
-        seed = _checked_seed(alpha, reps, seed)
-        given = {"controls": controls, "base": base}
-        options |= {name: value for name, value in given.items() if value is not None}
-        chosen = get_estimator(estimator, options, inspect.signature(self.event_study).parameters)
-        asked = StudyOptions(anticipation, window, balanced, bin_ends, Workers(n_jobs, progress))
-        test = _with_draws(method, reps, seed)
-        study = self._study(EventStudy, chosen, asked, test, alpha, reps, seed)
-        warn_all(study.overall.warnings, "event_study")
-        return study
-
-    def synthetic(
-        self,
-        kind: str = "did",
-        *,
-        method: Method = "auto",
-        pooling: float | None = None,
-        alpha: float = 0.05,
-        reps: int = 499,
-        seed: Seed = 0,
-        n_jobs: int | None = None,
-        progress: bool = True,
-        **options: Any,
-    ) -> Synthetic:
-        """Compare the treated clusters with a weighted average of the controls that tracks them.
-
-        Parameters
-        ----------
-        kind : {"did", "control"}
-            Synthetic difference in differences, or the synthetic control.
-        method : str or InferenceMethod
-            It tests the effect. ``"auto"`` refits with the treatment given to control clusters.
-        pooling : float, optional
-            At 0 each placebo is scaled by its own pre-treatment gap, and at 1 none is scaled.
-        alpha : float
-            One minus the coverage of the interval.
-        reps, seed : int
-            The most placebo fits, and their seed. One treated cluster has one for each control.
-        n_jobs : int, optional
-            The number of processes for the placebo fits.
-        progress : bool
-            Show a progress bar once the run has lasted a few seconds.
-
-        Returns
-        -------
-        Synthetic
-
-        Examples
-        --------
-        >>> from didinfer import DiD, simulate
-        >>> results = DiD.from_formula("y ~ treat | unit + period", simulate.panel(1, 30))
-        >>> round(float(results.synthetic().unit_weights.sum()), 6)
-        1.0
-        """
-        seed = _checked_seed(alpha, reps, seed)
-        test = _with_draws(BUILT_IN["placebo"] if method == "auto" else method, reps, seed, 499)
-        if pooling is not None:
-            test = get_method(test, pooling=pooling)
-        asked = StudyOptions(workers=Workers(n_jobs, progress))
-        also = inspect.signature(self.synthetic).parameters
-        estimator = get_estimator(SyntheticEstimator, {"kind": kind} | options, also)
-        found = self._study(Synthetic, estimator, asked, test, alpha, reps, seed)
-        warn_all(found.overall.warnings, "synthetic")
-        return found
-
-    @cached_property
-    def _pretrend_messages(self) -> tuple[str, ...]:
-        """What the first event study that suits the design says of pre-trends, if any does."""
-        asked = StudyOptions(window=(-PRETREND_PERIODS, 0))
-        for estimator in (Differences(), Imputation()):
-            with contextlib.suppress(DiDError):
-                study = self._study(EventStudy, estimator, asked, get_method("auto"))
-                return (study._pretrend_message(),)
-        return ()
 
     @property
     def _said(self) -> list[str]:
@@ -475,11 +335,29 @@ class DiDResults(Familiar, Tabled):
     def diagnose(
         self, groups: str | None = None, *, alpha: float = 0.05, reps: int = 999, seed: Seed = 0
     ) -> Diagnosis:
-        """Describe the design, check the methods' assumptions, and recommend one.
+        """Describe the design, check the methods' assumptions, and recommend a method.
 
-        `groups` is a column of larger groups, such as counties' states, that may share shocks.
+        Parameters
+        ----------
+        groups : str, optional
+            A column of larger groups that may share shocks, such as the states of counties.
+        alpha : float
+            The level of the tests.
+        reps, seed : int
+            The number of random draws in the checks, and their seed.
+
+        Returns
+        -------
+        Diagnosis
+
+        Examples
+        --------
+        >>> from didinfer import DiD, simulate
+        >>> results = DiD.from_formula("y ~ treat | unit + period", simulate.panel(1, 30))
+        >>> results.diagnose().method
+        'studentized'
         """
-        seed = _checked_seed(alpha, reps, seed)
+        seed = checked_seed(alpha, reps, seed)
         return diagnose(self._fit, groups, alpha, reps, seed, self._context)
 
     def summary(
@@ -492,9 +370,34 @@ class DiDResults(Familiar, Tabled):
         verbose: bool = False,
         **options: Any,
     ) -> Summary:
-        """The design, the effect under `method`, and the covariates.
+        """Show the design, the effect with its test, and the covariates.
 
-        `baseline` also shows a logit or probit effect as a change from that probability.
+        Parameters
+        ----------
+        method : str or InferenceMethod, optional
+            It tests the effect. The default is ``"auto"``, unless `fit` chose another.
+        alpha : float
+            One minus the coverage of the intervals.
+        digits : int, optional
+            The number of decimal places.
+        baseline : float, optional
+            After a logit or probit first step, also show the change from this probability.
+        verbose : bool
+            Also show the notes on how the method was tuned.
+        **options
+            The method's options.
+
+        Returns
+        -------
+        Summary
+            It prints as text, and has ``as_latex``, ``as_html``, ``as_markdown`` and ``save``.
+
+        Examples
+        --------
+        >>> from didinfer import DiD, simulate
+        >>> results = DiD.from_formula("y ~ treat | unit + period", simulate.panel(1, 30))
+        >>> results.summary().title
+        'Difference in differences'
         """
         chosen, hypothesis = self._chosen(method, **options), Hypothesis(alpha=alpha)
         context = replace(
@@ -506,7 +409,24 @@ class DiDResults(Familiar, Tabled):
         )
 
     def plot(self, ax: Axes | None = None) -> Axes:
-        """The mean outcome of treated and control clusters over time."""
+        """Draw the mean outcome of the treated and the control clusters over time.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            The axes to draw on. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> from didinfer import DiD, simulate
+        >>> results = DiD.from_formula("y ~ treat | unit + period", simulate.panel(1, 30))
+        >>> results.plot().get_xlabel()
+        'period'
+        """
         return model_summary.plot_trends(self._estimation.cells, ax)
 
     def _coefficient_rows(self) -> pd.DataFrame:

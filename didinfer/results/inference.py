@@ -46,8 +46,14 @@ class Hypothesis:
     def notes(self) -> list[str]:
         if self.null == 0 and self.alternative == "two-sided":
             return []
-        against = {"two-sided": "any other", "greater": "a greater one", "less": "a smaller one"}
-        return [f"P-values test an effect of {self.null:g} against {against[self.alternative]}."]
+        against = {
+            "two-sided": "any other effect",
+            "greater": "a greater one",
+            "less": "a smaller one",
+        }
+        return [
+            f"The p-values test an effect of {self.null:g} against {against[self.alternative]}."
+        ]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -138,7 +144,26 @@ class InferenceResult(Reported, Tabled):
         return self._reference.interval(self.alpha, self.alternative)
 
     def conf_int(self, alpha: float | None = None) -> tuple[float, float]:
-        """The values whose p-value is above `alpha`, or their hull. An end may be infinite."""
+        """Give the confidence interval: the values of the effect that the test does not reject.
+
+        Parameters
+        ----------
+        alpha : float, optional
+            One minus the coverage. By default it is that of ``infer``.
+
+        Returns
+        -------
+        tuple of two floats
+            An end is infinite if the design cannot reach this coverage.
+
+        Examples
+        --------
+        >>> from didinfer import DiD, simulate
+        >>> results = DiD.from_formula("y ~ treat | unit + period", simulate.panel(1, 30))
+        >>> lower, upper = results.infer("ct").conf_int(0.1)
+        >>> lower < upper
+        True
+        """
         if alpha is None or alpha == self.alpha:
             return self._interval[:2]
         check_number("alpha", alpha, 0, 1)
@@ -148,18 +173,20 @@ class InferenceResult(Reported, Tabled):
     def _interval_notes(self) -> tuple[str, ...]:
         lower, upper, gaps = self._interval
         if math.isnan(lower):
-            return ("Every value is rejected, so the interval is empty.",)
+            return ("The test rejects every value of the effect, so the interval is empty.",)
         notes = []
         if gaps:
             notes.append(
-                "Some values inside the interval are rejected; it is the hull of the others."
+                "The test also rejects some values inside the interval. The interval runs from the "
+                "lowest to the highest value that it accepts."
             )
         ends = {"two-sided": (lower, upper), "greater": (lower,), "less": (upper,)}
         if any(map(math.isinf, ends[self.alternative])):
             smallest = self._reference.smallest_pvalue(self.alternative)
             advice = self._reference.advice(self.alpha, self.alternative)
             notes.append(
-                f"The interval is unbounded: the smallest attainable p-value is {smallest:.3g}."
+                f"The interval is unbounded, because the smallest attainable p-value is "
+                f"{smallest:.3g}."
             )
             if advice and smallest > self.alpha:
                 notes[-1] += f" A test at level {self.alpha:g} needs {advice}."
@@ -174,7 +201,10 @@ class InferenceResult(Reported, Tabled):
         if not any(map(math.isfinite, ends)):
             return []
         shown = numerals.pair(*ends, numerals.decimals_for([self.estimate, *ends]))
-        return [f"At the best level that the design allows, {1 - smallest:.1%}, it is {shown}."]
+        return [
+            f"The highest coverage that this design allows is {1 - smallest:.1%}, and that "
+            f"interval is {shown}."
+        ]
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -187,9 +217,27 @@ class InferenceResult(Reported, Tabled):
         return [*own, *self._reference.remarks(self.null), *self._context.messages]
 
     def probability_change(self, baseline: float) -> pd.Series:
-        """After a logit or probit first step: the effect on someone with this probability.
+        """Express a logit or probit effect as a change in probability.
 
-        Returns the ``estimate``, and the ``lower`` and ``upper`` ends of the interval.
+        Parameters
+        ----------
+        baseline : float
+            The probability of the outcome without the treatment.
+
+        Returns
+        -------
+        pandas.Series
+            The ``estimate``, and the ``lower`` and ``upper`` ends of the interval.
+
+        Examples
+        --------
+        >>> from didinfer import DiD, simulate
+        >>> cells = simulate.panel(1, 30, 4)
+        >>> data = cells.loc[cells.index.repeat(10)].reset_index()
+        >>> data["works"] = data.index % 10 < 4 + (data["y"] > 0)
+        >>> results = DiD.from_formula("works ~ treat | unit + period", data, first_step="logit")
+        >>> results.infer("ct").probability_change(0.45).index.tolist()
+        ['estimate', 'lower', 'upper']
         """
         if self._context.first_step not in LINKS:
             raise DiDError("A change in probability needs first_step='logit' or 'probit'.")
@@ -199,7 +247,20 @@ class InferenceResult(Reported, Tabled):
         return pd.Series(changed - baseline, index=["estimate", "lower", "upper"], name=self.term)
 
     def to_frame(self) -> pd.DataFrame:
-        """One row, indexed by the method. What the method lacks is NaN."""
+        """Give the result as one row of a data frame, indexed by the method.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A number that the method does not have, such as a standard error, is NaN.
+
+        Examples
+        --------
+        >>> from didinfer import DiD, simulate
+        >>> results = DiD.from_formula("y ~ treat | unit + period", simulate.panel(1, 30))
+        >>> results.infer("ct").to_frame().index.tolist()
+        ['ct']
+        """
         lower, upper = self.conf_int()
         row = {
             name: getattr(self, name)
@@ -218,6 +279,12 @@ class InferenceResult(Reported, Tabled):
 
     def _method_label(self) -> str:
         return f"{self.method} (unreliable here)" if self.warnings else self.method
+
+    def _in_percent(self) -> tuple[str, str]:
+        """An effect on the log scale and its interval, as percentage changes."""
+        with np.errstate(over="ignore"):
+            estimate, lower, upper = 100 * np.expm1([self.estimate, *self.conf_int()])
+        return numerals.number(estimate, 1), numerals.pair(lower, upper, 1)
 
     def _table(self, digits: int | None, baseline: float | None) -> Table:
         decimals = numerals.decimals_for([self.estimate, self.std_error], digits)
@@ -247,20 +314,61 @@ class InferenceResult(Reported, Tabled):
                     numerals.pair(ends.iloc[0], ends.iloc[1], decimals),
                 ]
             )
+        if self._context.family:
+            estimate, ends = self._in_percent()
+            rows.append(["In percent", "", estimate, *[""] * (len(cells) - 4), ends])
         return Table(rows, "ll" + "r" * (len(cells) - 2), list(cells))
 
     def summary(
         self, *, digits: int | None = None, baseline: float | None = None, verbose: bool = False
     ) -> Summary:
-        """The result as a table. `baseline` adds the row of `probability_change`."""
+        """Show the result as a table with its notes.
+
+        Parameters
+        ----------
+        digits : int, optional
+            The number of decimal places.
+        baseline : float, optional
+            Add the row of `probability_change` for this probability.
+        verbose : bool
+            Also show the notes on how the method was tuned.
+
+        Returns
+        -------
+        Summary
+
+        Examples
+        --------
+        >>> from didinfer import DiD, simulate
+        >>> results = DiD.from_formula("y ~ treat | unit + period", simulate.panel(1, 30))
+        >>> results.infer("ct").summary().title
+        'Effect of treat on y'
+        """
         title = f"Effect of {self.term} on {self._context.design.outcome}"
         notes = self._context.lines(self._said, verbose)
         return Summary(title, [self._table(digits, baseline)], notes)
 
     def plot(self, kind: str | None = None, ax: Axes | None = None) -> Axes:
-        """The ``"reference"`` distribution with the observed statistic, or the ``"pvalue"`` curve.
+        """Draw the test.
 
-        The default is the first, for methods that have one.
+        Parameters
+        ----------
+        kind : {"reference", "pvalue"}, optional
+            The reference distribution with the observed statistic, or the p-value of each null
+            value. The default is the first, for methods that have one.
+        ax : matplotlib.axes.Axes, optional
+            The axes to draw on. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> from didinfer import DiD, simulate
+        >>> results = DiD.from_formula("y ~ treat | unit + period", simulate.panel(1, 30))
+        >>> results.infer("ct").plot("pvalue").get_ylabel()
+        'p-value'
         """
         check_choice("kind", kind, (None, "reference", "pvalue"))
         reference, draws = self._reference, self.draws

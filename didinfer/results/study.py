@@ -67,7 +67,16 @@ class Study(Estimate):
 
     @property
     def _said(self) -> list[str]:
-        return self.overall._said
+        if not self._context.family:
+            return self.overall._said
+        percent = "The effects are in logs. In percent, the overall effect is {}, with interval {}."
+        return [percent.format(*self.overall._in_percent()), *self.overall._said]
+
+    def _average_fit(self, by: str, position: int) -> Fit:
+        study = self._study
+        fit, label = study.as_fit(by, position), study.averages(by).labels[position]
+        fit.before_treatment = by == "event_time" and label < -study.options.anticipation
+        return fit
 
     def _several(self, by: str, alpha: float) -> Several:
         study, labels = self._study, self._study.averages(by).labels
@@ -76,7 +85,7 @@ class Study(Estimate):
         return Several(
             index,
             study.averages(by).estimates,
-            partial(study.as_fit, by),
+            partial(self._average_fit, by),
             self._method,
             self._context,
             alpha,

@@ -59,10 +59,41 @@ class WaldTest(Reported):
         return (*self._messages, *self._test.notes)
 
     def to_frame(self) -> pd.DataFrame:
+        """Give the test as one row of a data frame.
+
+        Returns
+        -------
+        pandas.DataFrame
+
+        Examples
+        --------
+        >>> from didinfer import DiD, simulate
+        >>> results = DiD.from_formula("y ~ treat | unit + period", simulate.panel(20, 30))
+        >>> results.wald_test("treat = 0").to_frame().columns.tolist()
+        ['statistic', 'df_num', 'df_denom', 'pvalue']
+        """
         row = {name: getattr(self, name) for name in ("statistic", "df_num", "df_denom", "pvalue")}
         return pd.DataFrame([row], index=pd.Index([self.method], name="method"), dtype=float)
 
     def summary(self, *, verbose: bool = False) -> Summary:
+        """Show the test as a table with its notes.
+
+        Parameters
+        ----------
+        verbose : bool
+            Also show the notes on how the method was tuned.
+
+        Returns
+        -------
+        Summary
+
+        Examples
+        --------
+        >>> from didinfer import DiD, simulate
+        >>> results = DiD.from_formula("y ~ treat | unit + period", simulate.panel(20, 30))
+        >>> results.wald_test("treat = 0").summary().title
+        'Test of treat = 0'
+        """
         row = [
             self.method,
             numerals.number(self.statistic, 3),

@@ -14,7 +14,7 @@ import pandas as pd
 from didinfer.arrays import Floats
 from didinfer.errors import DiDError, warn, warn_all
 from didinfer.inference.joint import JointTest
-from didinfer.inference.method import caveats, gives_covariance, tests_jointly
+from didinfer.inference.method import caveats, gives_covariance, has_joint_test
 from didinfer.messages import warning
 from didinfer.results.estimate import Estimate, Method
 from didinfer.results.inference import Hypothesis, InferenceResult, run_method
@@ -242,7 +242,7 @@ class Familiar(Estimate):
         2
         """
         matrix, values = self._constraints(r_matrix)
-        if matrix[:, 1:].any() or tests_jointly(self._chosen(None).delegate(self._fit, 0.05)[0]):
+        if matrix[:, 1:].any() or has_joint_test(self._chosen(None).delegate(self._fit, 0.05)[0]):
             return self.wald_test(r_matrix)
         found, null = self._default_test, values[0] / matrix[0, 0]
         t = math.nan if found.std_error is None else (found.estimate - null) / found.std_error

@@ -30,6 +30,7 @@ class Context:
     first_step: str | None
     messages: tuple[str, ...]
     estimator: str
+    family: str | None = None
     two_way: bool = True
 
     def of(self, estimator: str) -> Context:
@@ -48,7 +49,7 @@ class Context:
 
     @contextlib.contextmanager
     def explaining(self) -> Iterator[None]:
-        """An error for lack of controls also names the dropped rows, which often took them."""
+        """Where controls are lacking, an error also names the dropped rows, a common cause."""
         try:
             with within_memory():
                 yield

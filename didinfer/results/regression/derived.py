@@ -1,0 +1,244 @@
+"""The other estimates of the effect that a fitted regression leads to."""
+
+from __future__ import annotations
+
+import contextlib
+import inspect
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, TypeVar
+
+from didinfer.errors import DiDError, warn_all
+from didinfer.estimators.cluster_effects import ClusterEffects
+from didinfer.estimators.differences import Differences
+from didinfer.estimators.effects import cell_effects
+from didinfer.estimators.imputation import Imputation
+from didinfer.estimators.protocol import Estimator, get_estimator
+from didinfer.estimators.study_options import StudyOptions, Window
+from didinfer.estimators.synthetic import Synthetic as SyntheticEstimator
+from didinfer.inference.method import (
+    BUILT_IN,
+    InferenceMethod,
+)
+from didinfer.inference.picks import Seed, check_reps, integer_seed
+from didinfer.inference.registry import get_method, option_names
+from didinfer.parallel import Workers
+from didinfer.results.estimate import Estimate, Method
+from didinfer.results.event_study import EventStudy
+from didinfer.results.inference import Hypothesis
+from didinfer.results.study import Study
+from didinfer.results.synthetic import Synthetic
+from didinfer.results.unit_effects import UnitEffects
+from didinfer.thresholds import PRETREND_PERIODS
+
+if TYPE_CHECKING:
+    pass
+
+StudyT = TypeVar("StudyT", bound=Study)
+
+
+def checked_seed(alpha: float, reps: int, seed: Seed) -> int:
+    Hypothesis(alpha=alpha)
+    check_reps(reps)
+    return integer_seed(seed)
+
+
+def _with_draws(method: Any, reps: int, seed: int, usual_reps: int = 9999) -> InferenceMethod:
+    """A method that is given by name takes the call's `reps` and `seed`, if it has them."""
+    if isinstance(method, InferenceMethod):
+        return method
+    given, known = {"reps": (reps, usual_reps), "seed": (seed, 0)}, option_names(method)
+    return get_method(
+        method, **{n: v for n, (v, usual) in given.items() if n in known and v != usual}
+    )
+
+
+class Derived(Estimate):
+    """The part of `DiDResults` that runs other estimators on the same data and design."""
+
+    def unit_effects(
+        self, method: Method | None = None, *, alpha: float = 0.05, reps: int = 9999, seed: Seed = 0
+    ) -> UnitEffects:
+        """Estimate and test an effect for each treated cluster.
+
+        Parameters
+        ----------
+        method : str or InferenceMethod, optional
+            It tests each effect. The default is ``"auto"``. The names ``"ct"`` and ``"fp"`` draw
+            from the control clusters alone, as Conley and Taber do for these effects.
+        alpha : float
+            One minus the coverage of the intervals.
+        reps, seed : int
+            The number of random draws, and their seed.
+
+        Returns
+        -------
+        UnitEffects
+            It has ``params``, ``to_frame``, ``combine``, ``wald_test``, ``summary`` and ``plot``.
+
+        Examples
+        --------
+        >>> from didinfer import DiD, simulate
+        >>> results = DiD.from_formula("y ~ treat | unit + period", simulate.panel(3, 40))
+        >>> len(results.unit_effects().params)
+        3
+        """
+        seed = checked_seed(alpha, reps, seed)
+        # A single cluster's draws are always enumerated.
+        chosen = _with_draws(method or "auto", max(reps, self._fit.n_clusters), seed)
+        if isinstance(method, str) and chosen.name in ("ct", "fp"):
+            chosen = get_method(chosen, variant="controls")
+        found = UnitEffects(ClusterEffects(self._fit), chosen, alpha, reps, seed, self._context)
+        warn_all(found.warnings, "unit_effects")
+        return found
+
+    def _study(
+        self,
+        kind: type[StudyT],
+        estimator: Estimator,
+        options: StudyOptions,
+        method: InferenceMethod,
+        alpha: float = 0.05,
+        reps: int = 9999,
+        seed: int = 0,
+    ) -> StudyT:
+        with self._context.explaining():
+            effects = cell_effects(estimator, options, self._fit)
+        context = self._context.of(estimator._label)
+        return kind(self._estimation, context, effects, method, alpha, reps, seed)
+
+    def event_study(
+        self,
+        *,
+        estimator: str | Estimator = "differences",
+        controls: str | None = None,
+        base: int | None = None,
+        anticipation: int = 0,
+        window: Window = None,
+        balanced: bool = False,
+        bin_ends: bool = False,
+        method: Method = "auto",
+        alpha: float = 0.05,
+        reps: int = 9999,
+        seed: Seed = 0,
+        n_jobs: int | None = None,
+        progress: bool = True,
+        **options: Any,
+    ) -> EventStudy:
+        """Estimate the effects by periods since treatment, with tests for even one treated cluster.
+
+        Parameters
+        ----------
+        estimator : str or Estimator
+            ``"differences"`` compares changes since a base period. ``"imputation"`` predicts from
+            all the untreated cells. The name of your own `Estimator` works too.
+        controls : {"never", "not_yet"}, optional
+            The clusters that differences compare with. The default is the never treated.
+        base : int, optional
+            The event time that differences start from. The default is the last untreated one.
+        anticipation : int
+            The number of periods before the treatment that may already hold an effect.
+        window : int or pair, optional
+            Keep the event times between a pair such as ``(-4, 6)``, or within one number of zero.
+        balanced : bool
+            Keep only the cohorts that are seen over the whole window, and the controls that stay
+            untreated to its end. With ``controls="not_yet"`` this is the stacked estimator.
+        bin_ends : bool
+            Average the effects beyond the window into its first and last rows.
+        method : str or InferenceMethod
+            It tests each effect. It gets `reps` and `seed` if it is given by name and has them.
+        alpha : float
+            One minus the coverage of the intervals and of the band.
+        reps, seed : int
+            The number of random draws, and their seed.
+        n_jobs : int, optional
+            The number of processes for an estimator that must be refitted for each placebo.
+        progress : bool
+            Show a progress bar once a step has lasted a few seconds.
+        **options
+            The estimator's own options.
+
+        Returns
+        -------
+        EventStudy
+
+        Examples
+        --------
+        >>> from didinfer import DiD, simulate
+        >>> data = simulate.panel(1, 30, 6, start=4)
+        >>> study = DiD.from_formula("y ~ treat | unit + period", data).event_study()
+        >>> study.params.index.tolist()
+        [-3, -2, 0, 1, 2]
+        """
+        seed = checked_seed(alpha, reps, seed)
+        given = {"controls": controls, "base": base}
+        options |= {name: value for name, value in given.items() if value is not None}
+        chosen = get_estimator(estimator, options, inspect.signature(self.event_study).parameters)
+        asked = StudyOptions(anticipation, window, balanced, bin_ends, Workers(n_jobs, progress))
+        test = _with_draws(method, reps, seed)
+        study = self._study(EventStudy, chosen, asked, test, alpha, reps, seed)
+        warn_all(study.overall.warnings, "event_study")
+        return study
+
+    def synthetic(
+        self,
+        kind: str = "did",
+        *,
+        method: Method = "auto",
+        pooling: float | None = None,
+        alpha: float = 0.05,
+        reps: int = 499,
+        seed: Seed = 0,
+        n_jobs: int | None = None,
+        progress: bool = True,
+        **options: Any,
+    ) -> Synthetic:
+        """Compare the treated clusters with a weighted average of the controls that tracks them.
+
+        Parameters
+        ----------
+        kind : {"did", "control"}
+            Synthetic difference in differences, or the synthetic control.
+        method : str or InferenceMethod
+            It tests the effect. ``"auto"`` refits with the treatment given to control clusters.
+        pooling : float, optional
+            At 0 each placebo is scaled by its own pre-treatment gap, and at 1 none is scaled.
+        alpha : float
+            One minus the coverage of the interval.
+        reps, seed : int
+            The most placebo fits, and their seed. One treated cluster has one for each control.
+        n_jobs : int, optional
+            The number of processes for the placebo fits.
+        progress : bool
+            Show a progress bar once the run has lasted a few seconds.
+
+        Returns
+        -------
+        Synthetic
+
+        Examples
+        --------
+        >>> from didinfer import DiD, simulate
+        >>> results = DiD.from_formula("y ~ treat | unit + period", simulate.panel(1, 30))
+        >>> round(float(results.synthetic().unit_weights.sum()), 6)
+        1.0
+        """
+        seed = checked_seed(alpha, reps, seed)
+        test = _with_draws(BUILT_IN["placebo"] if method == "auto" else method, reps, seed, 499)
+        if pooling is not None:
+            test = get_method(test, pooling=pooling)
+        asked = StudyOptions(workers=Workers(n_jobs, progress))
+        also = inspect.signature(self.synthetic).parameters
+        estimator = get_estimator(SyntheticEstimator, {"kind": kind} | options, also)
+        found = self._study(Synthetic, estimator, asked, test, alpha, reps, seed)
+        warn_all(found.overall.warnings, "synthetic")
+        return found
+
+    @cached_property
+    def _pretrend_messages(self) -> tuple[str, ...]:
+        """What the first event study that suits the design says of pre-trends, if any does."""
+        asked = StudyOptions(window=(-PRETREND_PERIODS, 0))
+        for estimator in (Differences(), Imputation()):
+            with contextlib.suppress(DiDError):
+                study = self._study(EventStudy, estimator, asked, get_method("auto"))
+                return (study._pretrend_message(),)
+        return ()
