@@ -15,6 +15,7 @@ from didinfer.inference.method import Covariance, InferenceMethod
 from didinfer.inference.reference import Reference
 from didinfer.inference.registry import available_methods, get_method
 from didinfer.model import DiD
+from didinfer.results.adjusted import adjust_pvalues
 from didinfer.results.did import DiDResults
 from didinfer.results.inference import InferenceResult
 from didinfer.results.table import summary_table
@@ -34,6 +35,7 @@ __all__ = [
     "InferenceMethod",
     "InferenceResult",
     "Reference",
+    "adjust_pvalues",
     "available_methods",
     "get_method",
     "simulate",

@@ -1,16 +1,20 @@
-"""The base of every estimator's results: test the effect, compare methods, and run placebos."""
+"""The base of every estimator's results: the tests and checks that any estimate offers."""
 
 from __future__ import annotations
 
 import contextlib
+import math
 from abc import abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 from didinfer.audit.laws import placebo_laws
+from didinfer.audit.power import detectable_effect, with_fewer_draws
 from didinfer.audit.trials import run_trials
-from didinfer.errors import DiDError, warn_all
+from didinfer.cells.design import describe
+from didinfer.errors import DiDError, check_number, warn_all
+from didinfer.estimators.effects import cell_effects
 from didinfer.estimators.regression.estimation import Estimation
 from didinfer.fit.fit import Fit
 from didinfer.inference.method import BUILT_IN, InferenceMethod
@@ -19,8 +23,9 @@ from didinfer.inference.registry import get_method, with_shared_options
 from didinfer.results.comparison import Comparison, compare
 from didinfer.results.inference import Hypothesis, InferenceResult, run_method
 from didinfer.results.placebo import Placebo, describe_laws, effect_grid
-from didinfer.results.shared.context import Context
+from didinfer.results.shared.context import Context, dropped_notes
 from didinfer.results.shared.displayed import Reported
+from didinfer.results.subgroups import Subgroups, split
 
 Method = str | InferenceMethod
 Methods = Method | Iterable[Method] | Mapping[str, Method]
@@ -73,26 +78,40 @@ class Estimate(Reported):
         term: str | None = None,
         **options: Any,
     ) -> InferenceResult:
-        """Test the effect and give its interval.
+        """Test the effect and give its confidence interval.
 
         Parameters
         ----------
         method : str or InferenceMethod, optional
             See `available_methods`. Unless these results were given another, the default is
-            ``"auto"``, which chooses from the design.
+            ``"auto"``, which chooses a method that suits the design.
         null : float
+            The value of the effect under the null hypothesis.
         alpha : float
             One minus the coverage of the interval.
         alternative : {"two-sided", "greater", "less"}
+            Whether the alternative hypothesis is any other effect, a greater one or a smaller one.
         term : str, optional
-            Another coefficient than the treatment's, for the methods that can.
+            Test this coefficient instead of the treatment's. Not every method can do so.
         **options
             The method's options, such as ``reps`` and ``seed``.
+
+        Returns
+        -------
+        InferenceResult
+            It has ``estimate``, ``pvalue``, ``conf_int``, ``summary`` and ``plot``.
 
         Warns
         -----
         DiDWarning
-            If the method is known to fail on this design.
+            If the method is known to be unreliable for this design.
+
+        Examples
+        --------
+        >>> from didinfer import DiD, simulate
+        >>> results = DiD.from_formula("y ~ treat | unit + period", simulate.panel(1, 39, effect=9))
+        >>> results.infer().pvalue
+        0.025
         """
         hypothesis = Hypothesis(null, alpha, alternative)
         result = run_method(
@@ -111,9 +130,31 @@ class Estimate(Reported):
         alternative: str = "two-sided",
         **options: Any,
     ) -> Comparison:
-        """Run several methods side by side: a short set by default, or ``"all"``.
+        """Test the effect by several methods, and show the results side by side.
 
-        Each method takes those of `options` that it has. Use `get_method` to set one method's own.
+        Parameters
+        ----------
+        methods : list, dict or "all", optional
+            Names or `InferenceMethod` instances. The keys of a dict label the rows. The default is
+            a short list of common methods.
+        null, alpha, alternative
+            As in `infer`.
+        **options
+            Each method takes those of the options that it has. To set an option for one method
+            only, pass ``get_method(name, ...)`` among the methods.
+
+        Returns
+        -------
+        Comparison
+            It has ``to_frame``, ``summary`` and ``plot``. A method that is undefined for this
+            design is listed with the reason.
+
+        Examples
+        --------
+        >>> from didinfer import DiD, simulate
+        >>> results = DiD.from_formula("y ~ treat | unit + period", simulate.panel(1, 39, effect=9))
+        >>> results.compare(["cluster", "ct"]).to_frame().index.tolist()
+        ['cluster', 'ct']
         """
         fit, hypothesis = self._fit, Hypothesis(null, alpha, alternative)
         notes: list[str] = []
@@ -141,28 +182,46 @@ class Estimate(Reported):
         alpha: float = 0.05,
         progress: bool = True,
     ) -> Placebo:
-        """How often each method rejects fake laws on the clusters that were never treated.
+        """Measure how often each method rejects placebo treatments of the untreated clusters.
+
+        A placebo has no effect, so a reliable 5% test rejects about 5% of them.
 
         Parameters
         ----------
         methods : sequence, optional
-            Names, ``"auto"`` included, or `InferenceMethod` instances.
+            Names, which may include ``"auto"``, or `InferenceMethod` instances.
         n_treated : int, optional
-            Fake treated clusters in each law. By default as many as are really treated.
-        reps : int
-            The number of laws.
+            The number of clusters that each placebo treats. The default is the real number.
+        reps, seed : int
+            The number of placebo treatments, and the seed from which they are drawn.
         effect : float or sequence, optional
-            Also measure the power against this effect, on a curve around it; or against these.
+            Also measure power. One number gives a curve around it, and a sequence gives those
+            effects only.
         n_jobs : int, optional
-            Workers, as in joblib. The results do not depend on it.
+            The number of processes, as in joblib. The results do not depend on it.
         dates : {"actual", "random", "staggered"}
-            Copy the real timing, draw one date a law, or draw one for each treated cluster.
+            Copy the real dates, draw one date for each placebo, or draw one for each cluster.
         window : pair of periods, optional
-            The first and last date to draw. By default 30% and 80% of the way through.
+            The first and last date to draw. By default they lie 30% and 80% through the data.
         resample : bool
-            Draw the clusters with replacement for each law.
+            Draw the clusters with replacement for each placebo.
+        alpha : float
+            The level of the tests.
         progress : bool
             Show a progress bar once the run has lasted a few seconds.
+
+        Returns
+        -------
+        Placebo
+            It has ``to_frame``, ``summary`` and ``plot``.
+
+        Examples
+        --------
+        >>> from didinfer import DiD, simulate
+        >>> results = DiD.from_formula("y ~ treat | unit + period", simulate.panel(1, 39, effect=9))
+        >>> rates = results.placebo(["cluster", "ct"], reps=50).to_frame()["rejection_rate"]
+        >>> bool(rates["cluster"] > 0.5 > rates["ct"])
+        True
         """
         Hypothesis(alpha=alpha)
         check_reps(reps)
@@ -192,3 +251,127 @@ class Estimate(Reported):
             describe_laws(laws, reps),
             self._context,
         )
+
+    def detectable_effect(
+        self,
+        power: float = 0.8,
+        *,
+        method: Method | None = None,
+        alpha: float = 0.05,
+        reps: int = 400,
+        seed: Seed = 0,
+        progress: bool = True,
+        **options: Any,
+    ) -> float:
+        """Find the smallest positive effect that a two-sided test would detect with this power.
+
+        Placebo treatments with the real timing are assigned at random to the untreated clusters.
+        So the answer is for typical clusters of these data. It is too small if the clusters that
+        were really treated are noisier than those, and too large if they are less noisy.
+
+        Parameters
+        ----------
+        power : float
+            The required probability of rejecting a zero effect.
+        method : str or InferenceMethod, optional
+            With its `options`. The default is the method that tests the real effect.
+        alpha : float
+            The level of the test.
+        reps, seed : int
+            The number of placebo treatments, and the seed from which they are drawn.
+        progress : bool
+            Show a progress bar once the run has lasted a few seconds.
+
+        Returns
+        -------
+        float
+            In the units of the estimate. It is infinite, with a warning, if no effect is enough.
+
+        Examples
+        --------
+        >>> from didinfer import DiD, simulate
+        >>> results = DiD.from_formula("y ~ treat | unit + period", simulate.panel(1, 39, effect=9))
+        >>> 1 < results.detectable_effect(reps=100) < 3
+        True
+        """
+        check_number("power", power, 0, 1)
+        check_reps(reps)
+        chosen, estimation = self._chosen(method, **options), self._estimation
+        real = run_method(chosen, self._fit, Hypothesis(alpha=alpha), self._context)
+        laws = placebo_laws(
+            estimation.fit, estimation.estimator, None, "actual", None, False, integer_seed(seed)
+        )
+        laws = replace(laws, then=self._from_regression)
+        test = real._chosen if "reps" in options else with_fewer_draws(real._chosen, alpha)
+        found = detectable_effect(laws, test, reps, alpha, power, progress)
+        doubts, pool = list(real.warnings), laws.cells.index.n_clusters
+        if laws.note:
+            doubts.append(
+                "There are too few untreated clusters to copy the real design. The placebos treat "
+                f"{laws.n_treated:,} of {pool:,} clusters over {laws.cells.index.shape[1]:,} "
+                "periods, so the real design may detect a different effect."
+            )
+        if math.isinf(found):
+            doubts.append(
+                f"No effect is detected with a power of {power:g}, because placebo tests on the "
+                f"{pool:,} untreated clusters cannot reach the level {alpha:g}. Try a larger alpha."
+            )
+        warn_all(doubts, "detectable_effect")
+        return found
+
+    def subgroups(
+        self,
+        column: str,
+        method: Method | None = None,
+        *,
+        alpha: float | None = None,
+        **options: Any,
+    ) -> Subgroups:
+        """Estimate the effect in each level of a column, and test whether the effects differ.
+
+        Each estimate comes from the same model, fitted on that level's rows. The levels may lie
+        inside the clusters, such as age groups, or be sets of clusters, such as regions. This needs
+        the rows, so it does not work on a lazy frame or after ``remove_data``.
+
+        Parameters
+        ----------
+        column : str
+            A column of the data with 2 to 20 levels. It need not be in the formula.
+        method : str or InferenceMethod, optional
+            With its `options`. The default is as in `infer`.
+        alpha : float, optional
+            One minus the coverage of the intervals. The default is 0.05, or that of the study.
+
+        Returns
+        -------
+        Subgroups
+            It has ``params``, ``difference``, ``equality``, ``to_frame``, ``summary`` and ``plot``.
+
+        Examples
+        --------
+        >>> from didinfer import DiD, simulate
+        >>> data = simulate.panel(2, 60).eval("odd = unit % 2")
+        >>> groups = DiD.from_formula("y ~ treat | unit + period", data).subgroups("odd")
+        >>> groups.params.index.tolist(), groups.equality.df_num
+        ([0, 1], 1)
+        """
+        level = Hypothesis(alpha=getattr(self, "_alpha", 0.05) if alpha is None else alpha).alpha
+        found = split(self, column, self._chosen(method, **options), level)
+        warn_all(found.warnings, "subgroups")
+        return found
+
+    def _refitted(self, estimation: Estimation) -> Estimate:
+        """The same kind of results, with the same options, from a regression on other rows."""
+        this: Any = self
+        if self._from_regression is None:
+            return replace(this, _estimation=estimation, _dropped=estimation.dropped, _messages=())
+        cells, fit = estimation.cells, estimation.fit
+        design = describe(cells, lambda: fit.panel, estimation.dropped, estimation.collinear)
+        context = replace(
+            self._context,
+            design=design,
+            nobs=int(cells.index.count.sum()),
+            messages=(*dropped_notes(design), *estimation.notes),
+        )
+        effects = cell_effects(this._study.estimator, this._study.options, fit)
+        return replace(this, _estimation=estimation, _context=context, _study=effects)

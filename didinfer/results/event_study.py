@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -10,10 +11,14 @@ import numpy as np
 import pandas as pd
 
 from didinfer import thresholds
-from didinfer.errors import DiDError, counted
+from didinfer.audit.trends import RESTRICTIONS, read_path, target_position
+from didinfer.errors import DiDError, check_choice, counted, warn_all
 from didinfer.messages import Level, detail, level_of, warning
 from didinfer.reporting import numerals, plots
 from didinfer.reporting.summary import Summary, Table
+from didinfer.results.estimate import Method
+from didinfer.results.inference import Hypothesis, run_method
+from didinfer.results.sensitivity import Sensitivity, read_bounds
 from didinfer.results.shared import rows
 from didinfer.results.study import Study
 
@@ -178,6 +183,69 @@ class EventStudy(Study):
             counts=counts,
             **style,
         )
+
+    def sensitivity(
+        self,
+        bounds: float | Sequence[float] | None = None,
+        *,
+        kind: str = "relative",
+        event_time: int | None = None,
+        method: Method | None = None,
+        null: float = 0.0,
+        alpha: float | None = None,
+        **options: Any,
+    ) -> Sensitivity:
+        """Give intervals for the effect that allow trends to be somewhat different from parallel.
+
+        The intervals come from the study's inference method, so they hold with one treated cluster.
+
+        Parameters
+        ----------
+        bounds : float or sequence of float, optional
+            How far trends may be from parallel. By default they run past the breakdown value.
+        kind : {"relative", "smooth"}
+            With ``"relative"``, the violation of parallel trends between consecutive periods is at
+            most the bound times the largest one before treatment. With ``"smooth"``, the slope of
+            the difference in trends changes by at most the bound each period, in the outcome's
+            units. A bound of 0 then allows a linear trend.
+        event_time : int, optional
+            Study the effect at this event time. The default is the overall effect.
+        method : str or InferenceMethod, optional
+            With its `options`. The default is the study's. ``"auto"`` chooses once, for the target.
+        null : float
+            The value that must be rejected, for the breakdown value.
+        alpha : float, optional
+            One minus the coverage. By default it is that of the study.
+
+        Returns
+        -------
+        Sensitivity
+            It has ``breakdown``, ``conclusion``, ``to_frame``, ``summary`` and ``plot``.
+
+        References
+        ----------
+        Rambachan and Roth (2023), "A more credible approach to parallel trends", Review of Economic
+        Studies.
+
+        Examples
+        --------
+        >>> from didinfer import DiD, simulate
+        >>> results = DiD.from_formula("y ~ treat | unit + period", simulate.panel(effect=20))
+        >>> results.event_study().sensitivity([0, 0.5, 1], event_time=0).breakdown > 1
+        True
+        """
+        check_choice("kind", kind, RESTRICTIONS)
+        given, study = read_bounds(bounds), self._study
+        hypothesis = Hypothesis(null, self._alpha if alpha is None else alpha)
+        path, fit = read_path(study, event_time), study.as_fit(*target_position(study, event_time))
+        own = run_method(self._chosen(method, **options), fit, hypothesis, self._context)
+        own = self._annotated(own)
+        interval = (own.estimate, *own.conf_int())
+        restriction = RESTRICTIONS[kind](path, own._chosen, own.alpha, interval)
+        found = Sensitivity(restriction, own, given, event_time, study.base_time is None)
+        found.to_frame()  # A method that fails should do so in the call, not on a later look.
+        warn_all(found.warnings, "sensitivity")
+        return found
 
     def _pretrend_message(self) -> str:
         """The line on pre-trends in the regression's summary. Strong evidence gets a warning."""
