@@ -13,7 +13,9 @@ from didinfer.algebra.least_squares import solve
 from didinfer.algebra.prediction import Predictor
 from didinfer.arrays import Bools, Floats, ratio
 from didinfer.errors import ALWAYS_TREATED, DiDError, check_choice, listing
+from didinfer.estimators.effects import IN_PARTS
 from didinfer.estimators.linear import LinearEffects
+from didinfer.estimators.parts import PartEffects
 from didinfer.estimators.protocol import Estimator
 from didinfer.estimators.untreated import UntreatedFit, by_period_only, own_columns
 
@@ -26,13 +28,13 @@ class DifferenceEffects(LinearEffects):
     chooses_controls = True
 
     def _prepare(self) -> None:
-        panel, not_yet = self.fit.panel, self.estimator.controls == "not_yet"
+        panel, not_yet = self.panel, self.estimator.controls == "not_yet"
         self._read_base()
         if (count := int(self.never.sum())) < 2 and not not_yet:
-            always = f" {self.always.sum():,} clusters are always treated. {ALWAYS_TREATED}"
+            always = f" {self.always.sum():,} {self.noun}s are always treated. {ALWAYS_TREATED}"
             raise DiDError(
-                f"{self.purpose} needs two or more never-treated clusters, and there are {count}. "
-                f"Use controls='not_yet' or {_IMPUTE}.{always if self.always.any() else ''}"
+                f"{self.purpose} needs two or more never-treated {self.noun}s, and there are "
+                f"{count}. Use controls='not_yet' or {_IMPUTE}.{always if self.always.any() else ''}"
             )
         self.comparable = self.untreated & (self.never[:, None] | not_yet)
         mean_weight = panel.weight.sum(axis=1) / panel.observed.sum(axis=1)
@@ -79,7 +81,8 @@ class DifferenceEffects(LinearEffects):
             )
         if not inner.within_squares[:, :-1].any() or self.fit.kernel.sample is not None:
             # This refuses a term that only the treated cells tell apart from the others.
-            UntreatedFit(cells, self.fit.kernel.sample, self.untreated.ravel()[index.slot])
+            used = self.untreated.take(index.slot)
+            UntreatedFit(cells, self.fit.kernel.sample, used, self.clustered(index))
         return np.asarray(inner.means[:, -1] - inner.means[:, :-1] @ solution.coefficients)
 
     def _net_of_groups(self, outcome: Floats) -> Floats:
@@ -89,7 +92,7 @@ class DifferenceEffects(LinearEffects):
         used, first = self.comparable.copy(), self.observed.argmax(axis=1)
         alone = np.flatnonzero(~used.any(axis=1))
         used[alone, first[alone]] = True
-        predictor = Predictor(index, index.effects, used.ravel()[index.slot])
+        predictor = Predictor(self.clustered(index), index.effects, used.ravel()[index.slot])
         self.observed = self.observed & (index.panel_sum(1.0 * predictor.identified) > 0)
         return predictor.net(outcome[:, None])[:, 0]
 
@@ -106,8 +109,15 @@ class DifferenceEffects(LinearEffects):
         others = "not-yet-treated" if self.estimator.controls == "not_yet" else "never-treated"
         return (
             f"Each effect is the change since event time {self.base_time}, less the change in the "
-            f"{others} clusters."
+            f"{others} {self.noun}s."
         )
+
+
+class DifferenceParts(DifferenceEffects, PartEffects):
+    """The same where the treatment varies inside clusters."""
+
+
+IN_PARTS[DifferenceEffects] = DifferenceParts
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,7 +1,8 @@
 """What all estimators share: an effect for every treated cell, and the averages of those effects.
 
 Unless a docstring says otherwise, an array here is a panel, with a row for each cluster and a
-column for each period.
+column for each period. Where the treatment varies inside clusters, the rows are the parts of
+clusters instead (see `parts.py`).
 """
 
 from __future__ import annotations
@@ -13,15 +14,19 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
-from didinfer.arrays import Bools, Floats, Ints, compress, ratio
-from didinfer.errors import ALWAYS_TREATED, DiDError, counted
+from didinfer.arrays import Bools, Floats, Ints, compress, ratio, run_starts
+from didinfer.cells.cells import Cells
+from didinfer.cells.index import CellIndex
+from didinfer.cells.panel import Panel
+from didinfer.errors import ALWAYS_TREATED, DiDError, counted, listing
 from didinfer.estimators.study_options import StudyOptions
 from didinfer.estimators.untreated import without_effect_terms
 from didinfer.fit.average import Average
 from didinfer.fit.fit import Fit
 from didinfer.fit.volatility import Volatility, measure_volatility
-from didinfer.messages import Level, Message
+from didinfer.messages import warning
 
 # The cohorts' arrays are kept up to this many numbers each, and are recomputed beyond that.
 _KEPT_ENTRIES = 2_000_000
@@ -58,8 +63,10 @@ class CellEffects(ABC):
     ----------
     fit
         The regression, which supplies the data and the design.
-    model
-        Its cells, with the covariates that an estimator may adjust for.
+    panel, model
+        Its panel, and its cells with the covariates that an estimator may adjust for.
+    owner
+        The cluster of the regression that each row lies in.
     dates, time
         By cluster, the position of its first treated period or -1; and each cell's event time.
     untreated
@@ -75,6 +82,8 @@ class CellEffects(ABC):
     base_time: int | None = None
     #: Whether the estimator compares each cohort only with the `steady_controls`.
     chooses_controls = False
+    #: What messages call a row of the panel.
+    noun = "cluster"
 
     weight: Floats
 
@@ -83,10 +92,13 @@ class CellEffects(ABC):
         fit.require_least_squares(self.purpose)
         fit.require_noise()
         self._check_family()
-        panel = fit.panel
+        self.messages: list[str] = []
+        self.owner = np.arange(fit.n_clusters)
+        cells, panel = self._read_rows()
+        self.panel = panel
         self.dates, self.clock = self._read_dates(), panel.clock
         self.bounds = options.bounds(int(self.clock[-1]) + 1)
-        self.always = fit.kernel.cells.always_treated
+        self.always = cells.always_treated
         self.never = ~panel.treated & ~self.always
         self.observed = panel.observed & ~self.always[:, None]
         self.time = self.clock - self.dates[:, None]
@@ -96,11 +108,11 @@ class CellEffects(ABC):
                 f"With anticipation={options.anticipation}, the treated clusters have no untreated "
                 "period left to compare with. Use a smaller value."
             )
-        self.model, self.messages = without_effect_terms(fit.kernel.cells, self.untreated)
-        self.messages += panel.calendar_notes
+        self.model, notes = without_effect_terms(cells, self.untreated)
+        self.messages += [*notes, *panel.calendar_notes]
         if self.always.any():
             self.messages.append(
-                f"The estimate leaves out {counted(int(self.always.sum()), 'cluster')} that had "
+                f"The estimate leaves out {counted(int(self.always.sum()), self.noun)} that had "
                 f"the treatment in every period. {ALWAYS_TREATED}"
             )
         self._kept: dict[int, Cohort] = {}
@@ -111,16 +123,35 @@ class CellEffects(ABC):
     def _check_family(self) -> None:
         self.fit.require_linear(self.purpose, "event_study(estimator='imputation')")
 
+    def _read_rows(self) -> tuple[Cells, Panel]:
+        """The cells and the panel whose rows are treated as a whole."""
+        return self.fit.kernel.cells, self.fit.panel
+
+    def clustered(self, index: CellIndex) -> CellIndex:
+        """An index of the rows' cells, with each cell in its cluster of the regression."""
+        return index
+
     def _read_dates(self) -> Ints:
-        panel = self.fit.panel
-        panel.require_whole(self.purpose, "infer()")
-        dates = panel.dates(self.purpose, "infer()")
+        panel, index = self.panel, self.fit.kernel.cells.index
+        name, cluster, time = self.fit.names[0], panel.clusters.name, panel.periods.name
+        if panel.n_parts > 1:
+            raise DiDError(
+                f"This estimator needs one value of the treatment in each cluster and period, but "
+                f"{name!r} varies inside periods, with {index.part_name}. The plain estimators "
+                "'differences' and 'imputation' of event_study() allow that in a linear model. To "
+                f"use this one on a triple difference, make one row for each {cluster} and {time}. "
+                f"Let gap be the mean outcome of the levels of {index.part_name} that the "
+                "treatment can reach, less that of the other levels, in the control clusters too. "
+                f"Let {name} be 1 where any level is treated, and fit "
+                f"'gap ~ {name} | {cluster} + {time}'."
+            )
+        # The switchers estimator takes only whole clusters.
+        instead = "event_study(estimator='switchers')" if index.part is None else "infer()"
         if not panel.binary:
             raise DiDError(
-                f"{self.purpose} needs a treatment of 0 or 1, but {self.fit.names[0]!r} is a dose. "
-                "Use infer()."
+                f"{self.purpose} needs a treatment of 0 or 1, but {name!r} is a dose. Use {instead}."
             )
-        return dates
+        return panel.dates(self.purpose, instead)
 
     @abstractmethod
     def _prepare(self) -> None:
@@ -171,7 +202,7 @@ class CellEffects(ABC):
         """Set `mass` and `effect` to the identified cells inside the window."""
         low, high = self.bounds
         inside = (self.dates >= 0)[:, None] & (self.time >= low) & (self.time <= high)
-        if not (inside & self.fit.panel.on).any():
+        if not (inside & self.panel.on).any():
             raise DiDError(
                 "No treated cluster is observed under treatment in the window "
                 f"{self.options.window!r}. Choose a window that includes event time 0 or later."
@@ -180,20 +211,39 @@ class CellEffects(ABC):
             inside &= self._complete(inside, known)[:, None]
         elif self.options.bin_ends:
             inside = self._binned(known)
-        wanted = inside & self.fit.panel.on
+        wanted = inside & self.panel.on
         self.mass = self.weight * (known & inside)
         self.effect = np.where(self.mass > 0, effect, 0)
+        self._count_lost(wanted, known)
+        self._check_dates()
+
+    def _count_lost(self, wanted: Bools, known: Bools) -> None:
+        """Say how many of the `wanted` treated cells have no effect. Warn if most have none."""
         lost, total = int((wanted & ~known).sum()), int(wanted.sum())
         if lost == total:
             raise DiDError(f"No treated cell can be compared with an untreated one. {self.advice}")
-        if lost:
-            most = 2 * lost > total
+        if not lost:
+            return
+        text = (
+            f"The estimate leaves out {lost:,} of the {total:,} treated cells, because the data "
+            "have nothing to compare them with."
+        )
+        if (gone := wanted.any(axis=1) & ~(wanted & known).any(axis=1)).any():
+            names = listing(self.panel.clusters[gone].unique(), 5)
+            text += f" No cell is left for {counted(int(gone.sum()), self.noun)} ({names})."
+        most = 2 * lost > total
+        self.messages.append(warning(f"{text} {self.advice}") if most else text)
+
+    def _check_dates(self) -> None:
+        """A missing row just before the first treated one hides when the treatment began."""
+        unsure = self.mass.any(axis=1) & ~(self.panel.observed & (self.time == -1)).any(axis=1)
+        if unsure.any():
             self.messages.append(
-                Message(
-                    f"The estimate leaves out {lost:,} of the {total:,} treated cells, because the "
-                    f"data have nothing to compare them with.{f' {self.advice}' if most else ''}",
-                    Level.WARNING if most else Level.NOTE,
-                )
+                "The period before the first treated one is missing for "
+                f"{counted(int(unsure.sum()), f'treated {self.noun}')} "
+                f"({listing(self.panel.clusters[unsure].unique(), 5)}). Unless the data have a row "
+                "for it, the treatment may have begun earlier than event time 0 says. To set the "
+                "date, add that row with its treatment and a missing outcome."
             )
 
     def _complete(self, inside: Bools, known: Bools) -> Bools:
@@ -203,13 +253,14 @@ class CellEffects(ABC):
         complete = seen.sum(axis=1) == high - low + 1
         if not complete.any():
             raise DiDError(
-                f"balanced=True leaves no treated cluster, because none is observed, with controls "
-                f"to compare it with, at every event time from {low} to {high}. Use a shorter window."
+                f"balanced=True leaves no treated {self.noun}, because none is observed, with "
+                f"controls to compare it with, at every event time from {low} to {high}. Use a "
+                "shorter window."
             )
         same = " Each is compared with the same controls throughout." * self.chooses_controls
         self.messages.append(
-            f"The estimate uses the treated clusters that are observed at every event time from "
-            f"{low} to {high} ({complete.sum():,} of {treated.sum():,}).{same}"
+            f"The estimate uses the treated {self.noun}s that are observed at every event time "
+            f"from {low} to {high} ({complete.sum():,} of {treated.sum():,}).{same}"
         )
         return np.asarray(complete)
 
@@ -233,6 +284,12 @@ class CellEffects(ABC):
             self._averages[by] = Averages(self, by)
         return self._averages[by]
 
+    def by_cluster(self, values: Floats) -> Floats:
+        """Add up the columns of `values`, one for each row of the panel, by cluster."""
+        if len(self.owner) == self.fit.n_clusters:
+            return values
+        return np.add.reduceat(values, run_starts(self.owner), axis=1)
+
     def comparison(self, averages: Averages) -> Floats:
         """Each cluster's weight as a comparison, as averages by clusters."""
         weight = np.zeros((len(averages.labels), len(self.time)))
@@ -251,7 +308,7 @@ class CellEffects(ABC):
         """The median number of clusters that a treated cell is compared with."""
         counts = np.zeros(self.time.shape)
         for cohort in self.cohorts():
-            counts[cohort.members] = np.count_nonzero(cohort.share, axis=0)
+            counts[cohort.members] = np.count_nonzero(self.by_cluster(cohort.share.T), axis=1)
         return int(np.median(counts[(self.mass > 0) & (self.time >= 0)]))
 
     @cached_property
@@ -293,7 +350,14 @@ class Averages:
         """Each cluster's weighted sum in each average, as averages by clusters."""
         n, k = len(self.code), len(self.labels)
         place = self._codes * n + self._cells[0]
-        return np.bincount(place, self._mass * values[self._cells], k * n).reshape(k, n)
+        sums = np.bincount(place, self._mass * values[self._cells], k * n)
+        return self._study.by_cluster(sums.reshape(k, n))
+
+    def as_matrix(self, mass: Floats, slot: Ints) -> sparse.csr_array:
+        """The weights `mass` of cells at the flat positions `slot`, as cells by averages."""
+        cells = np.flatnonzero(mass)
+        places = cells, self.code.take(slot[cells])
+        return sparse.csr_array((mass[cells], places), (len(mass), len(self.labels)))
 
     def add_periods(
         self, total: Floats, cohort: Cohort, values: Floats, factor: Floats | float = 1.0
@@ -317,17 +381,19 @@ class Averages:
         noise = self._study.effect - by_time.estimates[by_time.code]
         if self._by == "overall" or (binned and self._by == "event_time"):
             # Means by event time take more of a cluster's noise than one mean would.
-            left = 1 - np.take_along_axis(self.share.T, self.code, axis=1), 1 - by_time.mass
+            owner = self._study.owner[:, None]
+            left = [1 - each.share[each.code, owner] for each in (self, by_time)]
             noise = noise * np.sqrt(ratio(np.maximum(left[0], 0), left[1] * (left[1] > 1e-9)))
         return np.asarray((noise - self._mean(noise)[self.code]) * (self.mass > 0))
 
     @cached_property
     def comparison(self) -> Floats:
-        return self._study.comparison(self)
+        return self._study.by_cluster(self._study.comparison(self))
 
     @cached_property
     def _influence(self) -> Floats:
-        return self._by_cluster(self.noise) + self._study.comparison_error(self)
+        study = self._study
+        return self._by_cluster(self.noise) + study.by_cluster(study.comparison_error(self))
 
     def _influence_of(self, position: int) -> Floats:
         return np.asarray(self._influence[position])
@@ -344,9 +410,16 @@ class Averages:
         )
 
 
+#: The counterpart of an estimator for treatments that vary inside clusters, where it has one.
+IN_PARTS: dict[type[CellEffects], type[CellEffects]] = {}
+
+
 def cell_effects(estimator: Any, options: StudyOptions, fit: Fit) -> CellEffects:
     """Run an `Estimator` on the data of a regression."""
-    return estimator._effects(estimator, fit, options)  # type: ignore[no-any-return]
+    kind: type[CellEffects] = estimator._effects
+    if fit.kernel.cells.index.part is not None:
+        kind = IN_PARTS.get(kind, kind)
+    return kind(estimator, fit, options)
 
 
 def average_of(

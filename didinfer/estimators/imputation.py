@@ -5,15 +5,21 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 
 from didinfer.algebra.coarsening import Coarsening
 from didinfer.arrays import Bools, Floats, ratio
 from didinfer.errors import DiDError, counted
-from didinfer.estimators.effects import Averages
+from didinfer.estimators.effects import IN_PARTS, Averages
 from didinfer.estimators.linear import LinearEffects
+from didinfer.estimators.parts import PartEffects
 from didinfer.estimators.protocol import Estimator
-from didinfer.estimators.untreated import UntreatedFit, net_of_own, orthonormal_on, own_columns
+from didinfer.estimators.untreated import (
+    UntreatedFit,
+    net_of_own,
+    orthonormal_on,
+    own_columns,
+    prediction_error,
+)
 
 
 class ImputedEffects(LinearEffects):
@@ -28,7 +34,8 @@ class ImputedEffects(LinearEffects):
     def _prepare(self) -> None:
         index = self.model.index
         used = self.untreated.ravel()[index.slot]
-        self._untreated = fitted = UntreatedFit(self.model, self.fit.kernel.sample, used)
+        fitted = UntreatedFit(self.model, self.fit.kernel.sample, used, self.clustered(index))
+        self._untreated = fitted
         self._weight = index.weight * (fitted.predictor.identified & ~self.always[index.cluster])
         self.weight = index.panel_sum(self._weight)
         self.observed, self.comparable = self.weight > 0, self.untreated
@@ -43,11 +50,6 @@ class ImputedEffects(LinearEffects):
         weight = None if index.panel_size is None else merge.weight
         self.cells = merge.cells(self.model, [0], merge.intercepts(fitted.adjusted), weight)
         self.own_basis = own_columns(self.cells.index)
-        if not (self.fit.panel.observed & (self.time == -1)).any(axis=1)[self.dates >= 0].all():
-            self.messages.append(
-                "Some treated clusters lack the period before their first treated one. Where the "
-                "data have no row for it, event time counts from the first treated period seen."
-            )
 
     def baseline(self, date: int) -> Bools:
         return self.before(date)
@@ -70,16 +72,19 @@ class ImputedEffects(LinearEffects):
 
     def comparison_error(self, averages: Averages) -> Floats:
         """After treatment, the error is that of the coefficients fitted on the untreated cells."""
-        index, fitted, mass = self.model.index, self._untreated, self._by_cell(averages.mass)
-        cells = np.flatnonzero(mass)
-        code = averages.code.ravel()[index.slot[cells]]
-        average = sparse.csr_array((mass[cells], (cells, code)), (len(index), len(averages.labels)))
-        scores = fitted.predictor.weight * fitted.resid
-        own = sparse.csr_array((scores, (index.cluster, np.arange(len(index)))))
-        design = fitted.predictor.design
-        error = (own @ design) @ fitted.predictor.solve((design.T @ average).toarray())
-        error += (own @ fitted.covariates) @ (average.T @ fitted.covariates).T
-        return np.asarray(super().comparison_error(averages) - error.T)
+        index, fitted = self.model.index, self._untreated
+        weights = averages.as_matrix(self._by_cell(averages.mass), index.slot)
+        error = prediction_error(fitted.predictor, fitted.resid, index.cluster, weights)
+        scores = (fitted.predictor.weight * fitted.resid)[:, None] * fitted.covariates
+        error += (weights.T @ fitted.covariates) @ index.cluster_sum(scores).T
+        return np.asarray(super().comparison_error(averages) - error)
+
+
+class ImputedParts(ImputedEffects, PartEffects):
+    """The same where the treatment varies inside clusters."""
+
+
+IN_PARTS[ImputedEffects] = ImputedParts
 
 
 @dataclass(frozen=True, kw_only=True)

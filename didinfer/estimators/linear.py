@@ -87,25 +87,33 @@ class LinearFit(AverageFit):
         return self._averages.mass_of(self._position)
 
     @cached_property
-    def _kept(self) -> Bools:
-        kept = np.zeros(self._mass.shape, dtype=bool)
-        kept[self.used] = ((self._study.untreated & self._study.observed) | (self._mass > 0))[
-            self.used
-        ]
-        return kept
+    def _places(self) -> Ints:
+        """Which of the study's cells are in this fit's panel."""
+        study, used = self._study, np.zeros(self._regression.n_clusters, dtype=bool)
+        used[self.used] = True
+        kept = ((study.untreated & study.observed) | (self._mass > 0)) & used[study.owner, None]
+        return np.flatnonzero(kept.take(study.cells.index.slot))
+
+    @cached_property
+    def _slots(self) -> Ints:
+        """Their flat positions in the study's panels."""
+        return self._study.cells.index.slot[self._places]
 
     @cached_property
     def _periods(self) -> Ints:
-        return np.flatnonzero(self._kept.any(axis=0))
+        return np.flatnonzero(np.bincount(self._study.cells.index.column[self._places]))
+
+    def _marked(self, cells: Cells) -> Cells:
+        """The kept `cells`, with a treatment of one in those that are averaged."""
+        return cells.take(self._places).with_means(0, 1.0 * (self._mass.take(self._slots) > 0))
 
     @cached_property
     def _cells(self) -> Cells:
-        cells = self._study.cells
-        marked = cells.with_means(0, 1.0 * (self._mass.ravel()[cells.index.slot] > 0))
-        return marked.take(np.flatnonzero(self._kept.ravel()[cells.index.slot]))
+        return self._marked(self._study.cells)
 
     def _cut(self, whole: Floats) -> Floats:
-        return np.asarray(whole[self.used][:, self._periods] * self.panel.observed)
+        """From a panel of the study to this fit's panel."""
+        return self._cells.index.panel_sum(whole.take(self._slots))
 
     @cached_property
     def overlap(self) -> float:  # type: ignore[override]
@@ -124,12 +132,12 @@ class LinearFit(AverageFit):
         """The treatment, and the outcome less its effects, each net of the fixed effects."""
         index, columns = self._cells.index, self._cells.means.copy()
         explained = (self._study.effect - self._averages.noise) * (self._mass > 0)
-        columns[:, -1] -= self._cut(explained).ravel()[index.slot]
+        columns[:, -1] -= explained.take(self._slots)
         if self._study.options.bin_ends:
             # Binned pre-treatment periods are in each other's baselines, so a contrast responds
             # less than one for one to a shift in all of them. Scale the shifts to make up for it.
             response, shift = map(self._own_contrast, (self.panel.treatment, self._cut(explained)))
-            wanted = ratio((self._mass * explained).sum(axis=1), self._mass.sum(axis=1))[self.used]
+            wanted = ratio(*(self._cut(self._mass * v).sum(axis=1) for v in (explained, 1)))
             columns[:, 0] *= ratio(np.ones(1), response)[index.cluster]
             columns[:, -1] -= columns[:, 0] * (wanted - shift)[index.cluster]
         metric = Metric(index)

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from didinfer.algebra.least_squares import solve
 from didinfer.algebra.prediction import Predictor
-from didinfer.arrays import Bools, Floats, combine, constant_within, ratio
+from didinfer.arrays import Bools, Floats, Ints, combine, constant_within, ratio
 from didinfer.cells.cells import Cells
 from didinfer.cells.effects import Effect
 from didinfer.cells.index import CellIndex
@@ -69,8 +71,11 @@ class UntreatedFit:
         The covariates net of the fixed effects, scaled to be orthonormal on the used cells.
     """
 
-    def __init__(self, cells: Cells, sample: Sample | None, used: Bools) -> None:
-        index, inner = cells.index, cells.select(range(1, len(cells.names)))
+    def __init__(
+        self, cells: Cells, sample: Sample | None, used: Bools, index: CellIndex | None = None
+    ) -> None:
+        """`index` may group the same cells into larger clusters, in which more effects nest."""
+        index, inner = index or cells.index, cells.select(range(1, len(cells.names)))
         self.predictor, self._weight = Predictor(index, index.effects, used), index.weight
         net = self.predictor.net(inner.means)
         self.adjusted, self.resid, self.covariates = inner.means[:, -1], net[:, -1], net[:, :0]
@@ -99,6 +104,17 @@ class UntreatedFit:
         totals, slopes = self.predictor.design.T @ mass, mass @ self.covariates
         rest = mass @ (mass / self._weight) + totals @ self.predictor.solve(totals)
         return float(slopes @ slopes / (slopes @ slopes + rest))
+
+
+def prediction_error(predictor: Predictor, resid: Floats, row: Ints, weights: Any) -> Floats:
+    """Each row's part of the error in some sums of predictions, as sums by rows.
+
+    With the sums' `weights` ``M`` (sparse, cells by sums), it is ``M'D (D'WD)^+ D_i' W_i e_i`` for
+    the cells of row ``i``, where ``D`` holds the fixed effects and ``e`` the residuals.
+    """
+    scores = sparse.csr_array((predictor.weight * resid, (row, np.arange(len(row)))))
+    totals = (predictor.design.T @ weights).toarray()
+    return np.asarray((scores @ predictor.design) @ predictor.solve(totals)).T
 
 
 def by_period_only(index: CellIndex) -> bool:
