@@ -8,33 +8,35 @@ from pathlib import Path
 import nbformat
 import pandas as pd
 import pytest
-from matplotlib import pyplot
 from nbclient import NotebookClient
 
 import didinfer
 from benchmarks import jobs
 from benchmarks.evidence import real, simulated, studies
 from benchmarks.replication.__main__ import PARTS
+from docs import refresh
 
-ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+ROOT, PAGES = refresh.ROOT, refresh.all_pages()
+
+
+def short_name(page):
+    return page.relative_to(ROOT).as_posix()
 
 
 def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)
 
 
-@pytest.mark.parametrize(
-    "page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name
-)
-def test_a_pages_code_runs_and_prints_what_it_shows(page, tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    scope = {"__name__": "__main__"}
-    for block in blocks(page, "python"):
-        exec(block, scope)
-    pyplot.close("all")
-    printed = capsys.readouterr().out
-    assert all(shown in printed for shown in blocks(page, "text"))
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=short_name)
+def test_a_pages_code_runs_and_prints_what_it_shows(page):
+    shown = page.read_text(encoding="utf-8")
+    assert refresh.run(page) == shown, f"Run: python docs/refresh.py {short_name(page)}"
+
+
+def test_an_outdated_output_is_noticed(tmp_path):
+    page = tmp_path / "page.md"
+    page.write_text("```python\nprint(1 + 1)\n```\n\n```text\n3\n```\n")
+    assert refresh.run(page) == "```python\nprint(1 + 1)\n```\n\n```text\n2\n```\n"
 
 
 def test_the_quickstart_prints_the_readmes_table(capsys):
@@ -42,7 +44,7 @@ def test_the_quickstart_prints_the_readmes_table(capsys):
     assert capsys.readouterr().out == blocks(ROOT / "README.md", "text")[0]
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=short_name)
 def test_links_lead_somewhere(page):
     links = re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text(encoding="utf-8"))
     assert [link for link in links if not (page.parent / link).exists()] == []
