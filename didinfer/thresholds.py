@@ -130,6 +130,14 @@ LEAD_VARIANCE_CAP = 3
 """In a test of a pre-treatment effect, no cluster counts as having more than this multiple of the
 largest control variance. Without a cap, a real pre-trend would be taken for noise."""
 
+LEAD_POOLING = 1 / 3
+"""A pre-treatment effect is tested on the same periods that measure each cluster's variance, so
+that variance is a better guide than usual. ``studentized`` then uses this share of its pooling."""
+
+BAND_MARGIN = 1.1
+"""Pooling understates the variance of a noisy treated cluster, and a band suffers from that more
+than one interval does. A band is widened by this factor wherever its test is a permutation."""
+
 STRONG_PRETREND = 0.01
 """The summary warns of a pre-trend at this p-value, so it does so on about 1% of sound designs."""
 

@@ -27,6 +27,7 @@ from didinfer.inference.draws import LinearDraws, largest, rank_needed, rank_pva
 from didinfer.inference.method import InferenceMethod, gives_covariance
 from didinfer.inference.picks import DistinctPicks, check_reps
 from didinfer.inference.reference import Reference
+from didinfer.thresholds import BAND_MARGIN
 
 
 @dataclass(frozen=True)
@@ -217,7 +218,10 @@ class Simultaneous:
         critical = largest(extremes, rank_needed(alpha, len(extremes)))
         bounded = (widths > 0) & (widths < np.inf)
         reach = self._scales(alpha, np.where(bounded, widths, 1))
-        reach *= [_as_student(critical, marginal.df) for marginal in self._marginals]
+        reach *= [
+            _as_student(critical, marginal.df) * (1 if marginal.terms is None else BAND_MARGIN)
+            for marginal in self._marginals
+        ]
         return np.maximum(ratio(reach, np.where(bounded, widths, 0), 1.0), 1)
 
     @cached_property

@@ -91,7 +91,7 @@ class Studentized(Resampled):
             found = likeness(fit, net_of_size=True, volatility=volatility)
             if found is not None and found.median_ratio < thresholds.QUIET_FOR_POOLING:
                 pooling += thresholds.EXTRA_POOLING
-        return pooling
+        return pooling * thresholds.LEAD_POOLING if fit.before_treatment else pooling
 
     def _variance(self, fit: Fit) -> tuple[Floats, float, list[str]]:
         """The assumed variance, the pooling, and the messages that describe them."""
