@@ -19,10 +19,9 @@ from didinfer.methods.few_treated.studentized import needs_adapting
 from didinfer.methods.likeness import likeness
 from didinfer.thresholds import MANY_TREATED, NEARLY_EQUAL
 
-THESE_CLUSTERS = "The interval is for the average effect in the clusters that were treated."
-SIMILAR_CLUSTERS = (
-    "The interval is for the average effect in clusters like the treated ones, so differences "
-    "between their effects count as noise."
+_THESE_CLUSTERS = "the clusters that were treated"
+_SIMILAR_CLUSTERS = (
+    "clusters like the treated ones, so differences between their effects count as noise"
 )
 
 
@@ -138,7 +137,8 @@ class Auto(InferenceMethod):
         known = option_names(BUILT_IN[name])
         notes = [f"auto chose {name} because {reason}"]
         if not fit.term:
-            notes.append(SIMILAR_CLUSTERS if name == "cr2" else THESE_CLUSTERS)
+            clusters = _SIMILAR_CLUSTERS if name == "cr2" else _THESE_CLUSTERS
+            notes.append(f"The {name} interval is for the average effect in {clusters}.")
         if unused := [option for option in given if option not in known]:
             notes.append(f"{name} has no use for {' and '.join(unused)}.")
         options = {option: value for option, value in given.items() if option in known}

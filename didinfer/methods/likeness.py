@@ -49,7 +49,7 @@ class Likeness:
 def is_rare(volatility: Volatility) -> bool:
     """Whether many clusters have no event at all before treatment, while some have."""
     constant, known = volatility.constant, volatility.known
-    return constant is not None and RARE_OUTCOME * known.sum() <= constant.sum() < known.sum()
+    return constant is not None and known.any() and RARE_OUTCOME <= constant[known].mean() < 1
 
 
 def likeness(

@@ -48,16 +48,12 @@ def size_scale(
 
 
 def relative_variance(
-    volatility: Volatility,
-    by_size: Floats | None,
-    pooling: float,
-    cap: Bools | None = None,
-    rare: bool = False,
+    volatility: Volatility, by_size: Floats | None, pooling: float, rare: bool = False
 ) -> tuple[Floats, list[str]]:
     """``g (pooling + (1 - pooling) v / typical v)``, as contrasts by clusters, with notes.
 
-    ``g`` is `by_size`. No ratio may exceed three times the largest among the clusters in `cap`.
-    With `rare`, the typical variance is the median among the clusters whose outcome changes.
+    ``g`` is `by_size`. With `rare`, the typical variance is the median among the clusters whose
+    outcome changes.
     """
     v = volatility.variance
     scale = np.ones((1, len(v))) if by_size is None else by_size
@@ -73,8 +69,6 @@ def relative_variance(
     if rare and volatility.constant is not None:
         typical = typical * np.median((v / typical)[volatility.known & ~volatility.constant])
     own = np.where(volatility.known, v / typical, 1)
-    if cap is not None:
-        own = np.minimum(own, 3 * own[cap].max())
     note = (
         f"Each cluster's variance is estimated from {counted(volatility.n_periods, 'period')} "
         f"before treatment, with a weight of {pooling:.3g} on the typical cluster's variance."
