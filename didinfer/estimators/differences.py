@@ -32,9 +32,10 @@ class DifferenceEffects(LinearEffects):
         self._read_base()
         if (count := int(self.never.sum())) < 2 and not not_yet:
             always = f" {self.always.sum():,} {self.noun}s are always treated. {ALWAYS_TREATED}"
+            always = always if self.always.any() else ""
             raise DiDError(
                 f"{self.purpose} needs two or more never-treated {self.noun}s, and there are "
-                f"{count}. Use controls='not_yet' or {_IMPUTE}.{always if self.always.any() else ''}"
+                f"{count}. Use controls='not_yet' or {_IMPUTE}.{always}"
             )
         self.comparable = self.untreated & (self.never[:, None] | not_yet)
         mean_weight = panel.weight.sum(axis=1) / panel.observed.sum(axis=1)

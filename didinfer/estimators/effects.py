@@ -149,7 +149,8 @@ class CellEffects(ABC):
         instead = "event_study(estimator='switchers')" if index.part is None else "infer()"
         if not panel.binary:
             raise DiDError(
-                f"{self.purpose} needs a treatment of 0 or 1, but {name!r} is a dose. Use {instead}."
+                f"{self.purpose} needs a treatment of 0 or 1, but {name!r} is a dose. "
+                f"Use {instead}."
             )
         return panel.dates(self.purpose, instead)
 

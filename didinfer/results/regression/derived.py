@@ -22,6 +22,7 @@ from didinfer.inference.method import (
 from didinfer.inference.picks import Seed, check_reps, integer_seed
 from didinfer.inference.registry import get_method, option_names
 from didinfer.parallel import Workers
+from didinfer.results.decomposition import Decomposition, decompose
 from didinfer.results.estimate import Estimate, Method
 from didinfer.results.event_study import EventStudy
 from didinfer.results.inference import Hypothesis
@@ -232,6 +233,28 @@ class Derived(Estimate):
         found = self._study(Synthetic, estimator, asked, test, alpha, reps, seed)
         warn_all(found.overall.warnings, "synthetic")
         return found
+
+    def decomposition(self) -> Decomposition:
+        """Show what the coefficient of the treatment is a weighted average of.
+
+        On a balanced panel with two-way fixed effects and a treatment that stays on, it averages
+        comparisons of two cohorts. In other designs it averages the effects in the treated cells.
+
+        Returns
+        -------
+        Decomposition
+            It has ``by_kind``, ``to_frame``, ``summary`` and ``plot``.
+
+        Examples
+        --------
+        >>> from didinfer import DiD, simulate
+        >>> data = simulate.panel(2, 30, 8, start=[4, 6])
+        >>> parts = DiD.from_formula("y ~ treat | unit + period", data).decomposition()
+        >>> parts.by_kind()["weight"].round(3).tolist()
+        [0.986, 0.009, 0.005]
+        """
+        with self._context.explaining():
+            return decompose(self._fit, self._context)
 
     @cached_property
     def _pretrend_messages(self) -> tuple[str, ...]:
