@@ -92,6 +92,7 @@ def target_position(study: CellEffects, event_time: int | None) -> tuple[str, in
 
 def read_path(study: CellEffects, event_time: int | None) -> Path:
     """Measure the study's effects from its base period, or else from its last untreated period."""
+    study.fit.require_linear("A sensitivity analysis", "the pre-trend test in .pretrend")
     if study.options.bin_ends:
         raise DiDError(
             "A sensitivity analysis needs an effect for each single period, but bin_ends=True "

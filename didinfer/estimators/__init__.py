@@ -4,4 +4,11 @@
 `predicted` are the two ways of making those averages testable. Importing an estimator registers it.
 """
 
-from didinfer.estimators import differences, imputation, synthetic  # noqa: F401
+from didinfer.estimators import (  # noqa: F401
+    conditional,
+    counts,
+    differences,
+    imputation,
+    switchers,
+    synthetic,
+)

@@ -121,7 +121,7 @@ class CellEffects(ABC):
         self._keep_window(*self._estimate())
 
     def _check_family(self) -> None:
-        self.fit.require_linear(self.purpose, "event_study(estimator='imputation')")
+        self.fit.require_linear("This estimator", "event_study(estimator='imputation')")
 
     def _read_rows(self) -> tuple[Cells, Panel]:
         """The cells and the panel whose rows are treated as a whole."""
@@ -413,11 +413,15 @@ class Averages:
 
 #: The counterpart of an estimator for treatments that vary inside clusters, where it has one.
 IN_PARTS: dict[type[CellEffects], type[CellEffects]] = {}
+#: Its counterpart for a Poisson model, where it has one.
+FOR_COUNTS: dict[type[CellEffects], type[CellEffects]] = {}
 
 
 def cell_effects(estimator: Any, options: StudyOptions, fit: Fit) -> CellEffects:
     """Run an `Estimator` on the data of a regression."""
     kind: type[CellEffects] = estimator._effects
+    if fit.family:
+        kind = FOR_COUNTS.get(kind, kind)
     if fit.kernel.cells.index.part is not None:
         kind = IN_PARTS.get(kind, kind)
     return kind(estimator, fit, options)

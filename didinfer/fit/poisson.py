@@ -7,10 +7,8 @@ slopes of covariates that vary inside a cell stay at their estimates there, as p
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -48,16 +46,11 @@ class PoissonFit(Regression):
         self.working, self.rates = working, rates
 
     @cached_property
-    def _eta(self) -> Floats:
+    def log_rate(self) -> Floats:
         """The log of each cell's fitted rate."""
         fitted, exposure = self.working.index, self.rates.index
         assert fitted.weight_unit is not None and exposure.weight_unit is not None
         return np.log(fitted.weight * fitted.weight_unit / (exposure.weight * exposure.weight_unit))
-
-    def test(self, method: Any, build: Callable[[Any, Fit], Any]) -> Any:
-        from didinfer.inference.refitted import impose_null
-
-        return impose_null(method, self, build)
 
     def under_null(self, null: float) -> Fit:
         """The working regression at the best fit in which the treatment's coefficient is `null`."""
@@ -74,12 +67,12 @@ class PoissonFit(Regression):
             counts.total,
             counts.exposure * np.exp(null * treatment),
         )
-        start = self._eta - self.estimate * treatment
+        start = self.log_rate - self.estimate * treatment
         if not self.working.within:  # The working regression predicts how the rest will move.
             moved = self.kernel.absorbed[:, :-1] @ row / (row @ row) - treatment
             start = start + (null - self.estimate) * moved
         eta = maximise(restricted, start, 0.05).eta + null * treatment
-        return _UnderNull(_working(rates, eta), self)
+        return _UnderNull(working_cells(rates, eta), self)
 
 
 class _UnderNull(Regression):
@@ -100,7 +93,7 @@ def _of_rates(rates: Cells) -> Counts:
     return Counts(rates.index, rates.names, rates.means[:, :-1], total, exposure)
 
 
-def _working(rates: Cells, eta: Floats) -> Cells:
+def working_cells(rates: Cells, eta: Floats) -> Cells:
     """The cells of the working regression at the fitted rates ``exp(eta)``."""
     index, fitted = rates.index, np.exp(eta)
     assert index.size is not None and index.weight_unit is not None
@@ -157,7 +150,7 @@ def fit_rates(rates: Cells, sample: Sample | None) -> PoissonFit:
     kept, _, found = _fit_finite(_of_rates(rates), np.ones(len(rates.index), dtype=bool))
     if not kept.all():
         rates = rates.take(np.flatnonzero(kept))
-    return PoissonFit(_working(rates, found.eta), rates, sample, again=True)
+    return PoissonFit(working_cells(rates, found.eta), rates, sample, again=True)
 
 
 @dataclass(frozen=True)
@@ -212,7 +205,7 @@ def fit_poisson(cells: Cells, sample: Sample) -> Fitted:
     if cells.within:
         working, sample = _working_rows(cells, sample, eta, mean, size)
     else:
-        working = _working(rates, found.eta)
+        working = working_cells(rates, found.eta)
     counted_rows = {reason: number for reason, number in dropped.items() if number}
     return Fitted(PoissonFit(working, rates, sample), cells, counted_rows, mean)
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,11 +14,12 @@ import pandas as pd
 from didinfer import thresholds
 from didinfer.audit.trends import RESTRICTIONS, read_path, target_position
 from didinfer.errors import DiDError, check_choice, counted, warn_all
+from didinfer.estimators.switchers import SwitcherEffects
 from didinfer.messages import Level, detail, level_of, warning
 from didinfer.reporting import numerals, plots
 from didinfer.reporting.summary import Summary, Table
 from didinfer.results.estimate import Method
-from didinfer.results.inference import Hypothesis, run_method
+from didinfer.results.inference import Hypothesis, InferenceResult, run_method
 from didinfer.results.sensitivity import Sensitivity, read_bounds
 from didinfer.results.shared import rows
 from didinfer.results.study import Study
@@ -38,6 +40,8 @@ class EventStudy(Study):
         The effects, by event time.
     overall : InferenceResult
         The average effect over the treated clusters' treated periods inside the window.
+    per_unit : InferenceResult
+        The overall effect per unit of treatment. It differs only for ``estimator="switchers"``.
     pretrend : WaldTest
         The test that every effect before the treatment is zero.
     draws : pandas.DataFrame
@@ -50,10 +54,17 @@ class EventStudy(Study):
         """The effects, by event time."""
         return pd.Series(self._by_time.estimates.copy(), self._by_time.index, name="estimate")
 
+    @cached_property
+    def per_unit(self) -> InferenceResult:
+        """The overall effect divided by the mean absolute change in the treatment."""
+        if not isinstance(self._study, SwitcherEffects):
+            return self.overall
+        fit, hypothesis = self._study.as_fit("per_unit"), Hypothesis(alpha=self._alpha)
+        return self._annotated(run_method(self._method, fit, hypothesis, self._context))
+
     @property
     def _said(self) -> list[str]:
-        overall = self.overall._said
-        return [*overall, *self._by_time.messages(overall)]
+        return [*super()._said, *self._by_time.messages(self.overall._said)]
 
     def to_frame(self, alpha: float | None = None) -> pd.DataFrame:
         """The effects with their intervals. This is another name for `by_event_time`.
@@ -98,20 +109,25 @@ class EventStudy(Study):
         'Event study: the effect of treat on y'
         """
         frame, overall, tests = self.by_event_time(), self.overall, self._by_time.tested()
-        decimals = rows.decimals_of(frame, digits)
-        cells = rows.as_cells(pd.concat([frame, rows.as_frame([overall], pd.Index([0]))]), decimals)
+        decimals, totals = rows.decimals_of(frame, digits), {"Overall": overall}
+        if isinstance(self._study, SwitcherEffects) and self._study.mean_dose > 0:
+            totals["Per unit"] = self.per_unit
+        below = rows.as_frame([*totals.values()], pd.Index([*totals]))
+        cells = rows.as_cells(pd.concat([frame, below]), decimals)
         bands = frame[["band_lower", "band_upper"]].to_numpy()
         columns = {
-            "Event time": [*map(numerals.count, frame.index), "Overall"],
+            "Event time": [*map(numerals.count, frame.index), *totals],
             **dict(zip(rows.headers(self._alpha), zip(*cells))),
             "Uniform band": [
                 *("" if np.isnan(a) else numerals.pair(a, b, decimals) for a, b in bands),
-                "",
+                *[""] * len(totals),
             ],
-            "Treated": [*map(numerals.count, [*frame["n_treated"], self._fit.n_treated])],
+            "Treated": [
+                *map(numerals.count, [*frame["n_treated"], *[self._fit.n_treated] * len(totals)])
+            ],
             "Method": [
                 *(tests[p].method if p in tests else "" for p in range(len(frame))),
-                overall.method,
+                *(total.method for total in totals.values()),
             ],
         }
         notes = [self._study.description]

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import contextlib
 import inspect
+from collections.abc import Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from didinfer.errors import DiDError, warn_all
 from didinfer.estimators.cluster_effects import ClusterEffects
+from didinfer.estimators.conditional import with_covariates
 from didinfer.estimators.differences import Differences
 from didinfer.estimators.effects import cell_effects
 from didinfer.estimators.imputation import Imputation
@@ -110,7 +112,9 @@ class Derived(Estimate):
     def event_study(
         self,
         *,
-        estimator: str | Estimator = "differences",
+        estimator: str | Estimator | None = None,
+        given: str | Sequence[str] | None = None,
+        adjustment: str | None = None,
         controls: str | None = None,
         base: int | None = None,
         anticipation: int = 0,
@@ -129,11 +133,21 @@ class Derived(Estimate):
 
         Parameters
         ----------
-        estimator : str or Estimator
-            ``"differences"`` compares changes since a base period. ``"imputation"`` predicts from
-            all the untreated cells. The name of your own `Estimator` works too.
+        estimator : str or Estimator, optional
+            ``"differences"``, the default, compares changes since a base period. ``"imputation"``
+            predicts from all the untreated cells, and is the default for a Poisson model.
+            ``"switchers"`` allows doses, and treatments that switch off. The name of your own
+            `Estimator` works too.
+        given : str or list of str, optional
+            Formula terms, such as ``"np.log(population) + C(region)"``. Differences then need
+            parallel trends only among clusters with the same values of these in the base period.
+            This needs the rows, so it does not work on a lazy frame or after ``remove_data``.
+        adjustment : {"regression", "doubly_robust"}, optional
+            How to adjust for `given`. The default is a regression among the controls. The second
+            also weights them by a logit, which often has no solution with few treated clusters.
         controls : {"never", "not_yet"}, optional
-            The clusters that differences compare with. The default is the never treated.
+            The clusters that changes are compared with. The default is the never treated for
+            differences, and the not yet treated for switchers.
         base : int, optional
             The event time that differences start from. The default is the last untreated one.
         anticipation : int
@@ -171,8 +185,11 @@ class Derived(Estimate):
         [-3, -2, 0, 1, 2]
         """
         seed = checked_seed(alpha, reps, seed)
-        given = {"controls": controls, "base": base}
-        options |= {name: value for name, value in given.items() if value is not None}
+        named = {"controls": controls, "base": base, "given": given, "adjustment": adjustment}
+        options |= {name: value for name, value in named.items() if value is not None}
+        if estimator is None:
+            estimator = Imputation if self._fit.family else Differences
+        estimator, options = with_covariates(estimator, options)
         chosen = get_estimator(estimator, options, inspect.signature(self.event_study).parameters)
         asked = StudyOptions(anticipation, window, balanced, bin_ends, Workers(n_jobs, progress))
         test = _with_draws(method, reps, seed)
