@@ -10,12 +10,13 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.linalg import lapack
 
-# The names say what an array holds. Widths vary, so the checker is not told.
+# The names say what an array holds. Its precision varies, so the dtype is left open.
 Floats: TypeAlias = NDArray[Any]
 Ints: TypeAlias = NDArray[Any]
 Bools: TypeAlias = NDArray[Any]
 
-# Keys are numbered by a table, not by sorting, if it has at most this many entries for each.
+# Keys are numbered through a lookup table, which is faster than sorting, if the table needs at
+# most this many entries for each key.
 _TABLE_ENTRIES = 12
 
 
@@ -25,7 +26,7 @@ def frozen(values: Floats) -> Floats:
 
 
 def freeze(holder: object) -> None:
-    """Make an object's arrays read-only, so that one method cannot spoil them for the next."""
+    """Make an object's arrays read-only, so that one method cannot change them for the next."""
     for value in vars(holder).values():
         if isinstance(value, np.ndarray):
             value.flags.writeable = False
@@ -67,7 +68,7 @@ def is_rising(values: Ints) -> bool:
 
 
 def representatives(codes: Ints) -> Ints:
-    """One position for each code 0, 1, ..."""
+    """For each code 0, 1, ..., the position of one item that has it."""
     positions = np.zeros(int(codes.max()) + 1, dtype=np.intp)
     positions[codes] = np.arange(len(codes))
     return positions
@@ -80,7 +81,7 @@ def constant_within(values: NDArray[Any], codes: Ints) -> bool:
     if values.ndim == 1 and values.dtype.kind in "iu" and (codes[1:] >= codes[:-1]).all():
         return not ((values[1:] != values[:-1]) & (codes[1:] == codes[:-1])).any()
     by_code = np.empty((int(codes.max()) + 1, *values.shape[1:]), dtype=values.dtype)
-    # Most answers are no, and a few items often show it.
+    # The answer is usually no, and a small sample of the items often shows that quickly.
     probes = [slice(256), slice(None, None, len(codes) // 256)] if len(codes) > 4096 else []
     for part in (*probes, slice(None)):
         by_code[codes[part]] = values[part]
@@ -113,7 +114,7 @@ def group_sum(codes: Ints, values: Floats, groups: int) -> Floats:
 
 
 def run_cross(left: Floats, right: Floats, starts: Ints) -> Floats:
-    """``left' right`` within each run of rows, stacked."""
+    """The cross-product ``left' right`` in each run of rows, as runs by left by right columns."""
     return np.stack([np.add.reduceat(column[:, None] * right, starts) for column in left.T], 1)
 
 
@@ -147,7 +148,10 @@ def gram_root(gram: Floats, less: Floats | float = 0.0) -> Floats:
 
 
 def independent_columns(gram: Floats) -> Ints:
-    """A largest independent set of columns, from a cross-product whose scale is about one."""
+    """The positions of a largest set of linearly independent columns.
+
+    `gram` is the cross-product of the columns, scaled so that its diagonal is about one.
+    """
     tolerance = 1e-10 * max(1.0, gram.diagonal().max(initial=0))
     if gram.diagonal().max(initial=0) <= tolerance:
         return np.zeros(0, dtype=np.intp)

@@ -1,4 +1,4 @@
-"""The package's error and warning, and the checks and phrases that messages share."""
+"""The package's errors and warning, with the argument checks and phrases that messages share."""
 
 from __future__ import annotations
 
@@ -12,28 +12,48 @@ from typing import Any
 
 
 class DiDError(ValueError):
-    """The input is bad, or the method is undefined on this design."""
+    """The input is not valid, or the method is not defined for this design.
+
+    It is a ``ValueError``. Its message names the cause and says what to do.
+
+    Examples
+    --------
+    >>> from didinfer import DiD, DiDError, simulate
+    >>> try:
+    ...     DiD.from_formula("y ~ traet | unit + period", simulate.panel())
+    ... except DiDError as error:
+    ...     print(error)
+    Unknown column 'traet'. Did you mean 'treat'?
+    """
 
 
 class AbsorbedTreatment(DiDError):
-    """The effects leave nothing of the treatment to estimate."""
+    """The fixed effects explain all the variation in the treatment."""
 
 
 class TooLarge(DiDError):
-    """The request is above one of the limits."""
+    """The request exceeds one of the size limits in `didinfer.limits`."""
 
 
 class UnknownKeyword(DiDError, TypeError):
-    """A call has no such keyword."""
+    """A call was given a keyword that it does not take."""
 
 
 class DiDWarning(UserWarning):
-    """The numbers were computed, but there is a reason to distrust them."""
+    """The numbers were computed, but there is a reason to distrust them.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> from didinfer import DiDWarning
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", DiDWarning)  # In this block, stop at the first one.
+    """
 
 
 ALWAYS_TREATED = (
-    "If the treatment is built from a start date, check that the never treated do not have an "
-    "early one, such as 0: give them a date after the last period."
+    "If you built the treatment from a start date, check that never-treated units do not have an "
+    "early date, such as 0. Give them a date after the last period."
 )
 
 
@@ -82,7 +102,7 @@ def unknown(kind: str, name: object, known: Iterable[Any]) -> DiDError:
     if near:
         return DiDError(f"Unknown {kind} {name!r}. Did you mean {by_folded[near[0]]!r}?")
     choices = listing(by_folded.values(), 25) or "none"
-    return DiDError(f"Unknown {kind} {name!r}. Available: {choices}.")
+    return DiDError(f"Unknown {kind} {name!r}. The choices are: {choices}.")
 
 
 def check_choice(option: str, value: object, choices: Collection[str | None]) -> None:
@@ -111,4 +131,4 @@ def check_number(
 def check_share(option: str, value: object) -> None:
     check_number(option, value)
     if not 0 <= value <= 1:  # type: ignore[operator]
-        raise DiDError(f"{option} must lie from 0 to 1; got {value!r}.")
+        raise DiDError(f"{option} must be between 0 and 1; got {value!r}.")

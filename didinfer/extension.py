@@ -1,4 +1,4 @@
-"""What the classes that users extend have in common: a name, and options as class attributes."""
+"""Names and options of the classes that users subclass: inference methods and estimators."""
 
 from __future__ import annotations
 
@@ -7,14 +7,14 @@ from dataclasses import dataclass
 
 
 def canonical(name: str) -> str:
-    """Names ignore case, and a hyphen equals an underscore."""
+    """The standard form of a name: lower case, with underscores in place of hyphens."""
     return name.strip().casefold().replace("-", "_")
 
 
 def make_dataclass(cls: type, root: type) -> None:
     """Turn the annotated attributes of a subclass of `root` into keyword options.
 
-    This is done on first use, so that the author's own decorator comes first if there is one.
+    This happens on first use, so that a ``@dataclass`` written by the user is applied first.
     """
     for base in reversed(cls.__mro__):
         extends = issubclass(base, root) and base is not root

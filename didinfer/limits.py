@@ -8,45 +8,46 @@ from collections.abc import Iterator
 from didinfer.errors import TooLarge
 
 REPS = 10_000_000
-"""Draws of a resampling method; each costs a few numbers that must stay in memory."""
+"""The number of draws of a resampling method. A few numbers for each draw stay in memory."""
 
 PERIODS = 5_000
-"""Periods of a cluster-by-period panel."""
+"""The number of periods in a cluster-by-period panel."""
 
 SHARED_LEVELS = 5_000
-"""Levels of effects that cross clusters, where their cross-product must be inverted."""
+"""The number of fixed-effect levels that span clusters, if their cross-product is inverted."""
 
 DENSE_SIDE = 3_000
-"""Side of a matrix that is decomposed once per cluster."""
+"""The number of rows of a square matrix that is decomposed once for each cluster."""
 
 BOOTSTRAP_COLUMNS = 300
-"""Regressors and shared levels that the block bootstrap solves for in every draw."""
+"""The number of regressors and fixed effects that the block bootstrap estimates in each draw."""
 
 WIDE = 100
-"""Regressors from which the rows times the regressors count as one working array."""
+"""Above this number of regressors, the design matrix is checked against `ENTRIES`."""
 
 ENTRIES = 200_000_000
-"""Numbers in any one working array."""
+"""The number of entries in any one working array."""
 
 BATCH_ENTRIES = 1 << 19
-"""Numbers in a batch of draws or clusters: small enough to stay in the processor's cache."""
+"""The number of entries in a batch of draws or clusters, chosen to fit the processor's cache."""
 
-ABSORB = "If a term has many categories, absorb it by putting its column after '|'."
+ABSORB = "If a term has many categories, absorb it as a fixed effect by putting it after '|'."
 
 
-def check_limit(what: str, needed: float, limit: int, way_round: str) -> None:
+def check_limit(what: str, needed: float, limit: int, advice: str) -> None:
     """Refuse a request above its limit, and say what to do instead."""
     if needed > limit:
-        raise TooLarge(f"{what} is {int(needed):,}, above the limit of {limit:,}. {way_round}")
+        raise TooLarge(f"{what} is {int(needed):,}, above the limit of {limit:,}. {advice}")
 
 
 @contextlib.contextmanager
 def within_memory() -> Iterator[None]:
-    """A request inside the limits may still be too large for the machine."""
+    """Turn a ``MemoryError`` into advice. A request within the limits can still exhaust memory."""
     try:
         yield
     except MemoryError as error:
         raise TooLarge(
             f"The machine ran out of memory ({str(error) or 'size unknown'}). {ABSORB} You can "
-            "also lower reps, use coarser periods or method='cluster', or pass a lazy frame."
+            "also lower reps, aggregate to longer periods, use method='cluster', or pass a lazy "
+            "frame (DuckDB, Polars or Dask)."
         ) from None

@@ -1,4 +1,4 @@
-"""The front door: from a formula and a frame to fitted results."""
+"""`DiD`, the entry point: it takes a formula and a data frame, and returns fitted results."""
 
 from __future__ import annotations
 
@@ -36,7 +36,21 @@ from didinfer.results.shared.entry import entry_point
 class DiD:
     """A difference-in-differences regression.
 
-    `from_formula` fits it and describes the arguments. ``DiD(formula, data)`` is short for that.
+    ``DiD(formula, data)`` is short for ``DiD.from_formula(formula, data)``.
+
+    Parameters
+    ----------
+    formula : str
+        The model, as ``"outcome ~ treatment + covariates | fixed effects"``.
+    data : data frame
+        The data.
+    **keywords
+        The keywords of `from_formula`.
+
+    Returns
+    -------
+    DiDResults
+        The fitted regression.
 
     Examples
     --------
@@ -72,37 +86,51 @@ class DiD:
         family: str | None = None,
         exposure: Any = None,
     ) -> DiDResults:
-        """Fit ``outcome ~ treatment + covariates | effects``.
+        """Fit the regression ``outcome ~ treatment + covariates | fixed effects``.
 
         Parameters
         ----------
         formula : str
-            Left of ``|``, a formulaic formula. It runs Python code, so it must come from a
-            trusted source. Right of ``|``, absorbed effects: ``a + b``, ``a^b`` and ``a[t]``.
-            Without a bar, terms such as ``C(state)`` are absorbed.
+            The part before ``|`` is a formulaic formula. It can run Python code, so it must come
+            from a source that you trust. The fixed effects come after ``|``: ``a + b`` for two
+            sets, ``a^b`` for their interaction, and ``a[t]`` for a linear trend in ``t`` for each
+            level of ``a``. If there is no ``|``, terms such as ``C(state)`` are absorbed.
         data : data frame
-            pandas, Polars or Arrow in memory; or a lazy DuckDB, Polars or Dask frame.
+            A pandas, Polars or Arrow frame in memory, or a lazy DuckDB, Polars or Dask frame.
         treatment : str, optional
-            The policy variable. By default the first regressor as typed.
+            The policy variable. The default is the first regressor in the formula.
         cluster : str, Series or array, optional
-            The independent groups at which policy is set. By default the first effect, or a
-            coarser level at which the formula shows the policy to be set.
+            The independent groups at which the policy is set. The default is the first fixed
+            effect, or a coarser one if the treatment is set at that level.
         time : str, Series or array, optional
-            The period. By default the effect, or part of one, that the treatment changes along.
+            The period. The default is the fixed effect along which the treatment changes.
         weights : str, Series or array, optional
-            A column of regression weights.
+            Regression weights. Their scale does not matter.
         size : str, Series or array, optional
-            A column with the number of individuals behind each row.
+            For aggregated data, the number of individuals behind each row.
         first_step : {"linear", "logit", "probit"}, optional
-            Conley and Taber's two-step estimator.
+            Use Conley and Taber's two-step estimator, with this model for the individual rows.
         effects : {"fixed", "random"}
-            Whether the first effect is random.
+            With ``"random"``, the first effect after ``|`` is a random effect.
         gls : {"ar1", "unrestricted"} or GLS, optional
-            Feasible GLS on the cluster-period panel.
+            Use feasible GLS on the cluster-by-period panel, with this model of serial correlation.
+        family : {"poisson"}, optional
+            Fit a Poisson model, for counts and proportional effects.
+        exposure : str, Series or array, optional
+            For a Poisson model, the number of people (or the time) at risk in each row.
 
         Returns
         -------
         DiDResults
+            The fitted regression. Start with its ``summary()``.
+
+        Examples
+        --------
+        >>> from didinfer import DiD, simulate
+        >>> res = DiD.from_formula("y ~ treat + x | unit + period", simulate.conley_taber())
+        >>> res.design.n_treated, res.design.n_controls
+        (5, 95)
+        >>> print(res.params.round(2).to_dict())
         """
         estimator = RegressionOptions(
             first_step, effects, gls if gls is None or isinstance(gls, GLS) else GLS(gls), family
@@ -121,7 +149,9 @@ class DiD:
             if isinstance(source, Table):
                 source, roles[role] = named_column(source, role, given)
             elif holds_values(given):
-                raise DiDError(f"With a lazy frame, {role} must be the name of one of its columns.")
+                raise DiDError(
+                    f"The data are a lazy frame, so {role}= must be the name of one of its columns."
+                )
         spec, grouped = _read(formula, source, context, treatment, *roles.values())
         return _estimate(formula, spec, grouped, source, estimator)
 
@@ -163,8 +193,8 @@ def _read(
         first = grouped.cells.names[0]
         spec, grouped = read(products[0])
         (grouped.warnings if len(products) > 1 else grouped.notes).append(
-            f"The treatment is {products[0]}, since {first} marks only who or only when. "
-            "Pass treatment= to choose."
+            f"The treatment is {products[0]}, because the first regressor, {first}, marks only a "
+            "group or only a period. Pass treatment= to choose another regressor."
         )
     return spec, grouped
 
@@ -181,7 +211,7 @@ def _estimate(
     losses = checks.dropped_warnings(grouped)
     likelier = likelier_policy(grouped.cells) if spec.terms.requested is None else None
     try:
-        # A random effect does not fit a lone row exactly, so such rows still inform.
+        # A random effect does not fit a singleton exactly, so such rows still carry information.
         cells = drop_singletons(grouped.cells, first_effect=int(estimator.effects == "random"))
         if singletons := len(grouped.cells.index) - len(cells.index):
             dropped["singleton"] = singletons
@@ -206,24 +236,26 @@ def _estimate(
         warnings += checks.coarser_policy(cells, grouped, spec, source)
         if likelier:
             warnings.append(
-                f"The treatment is {name} because it comes first, but {likelier} looks more like "
-                f"the policy. Pass treatment={likelier!r}, or treatment={name!r} to keep it."
+                f"{name} is used as the treatment because it comes first in the formula, but "
+                f"{likelier} looks more like the policy variable. Pass treatment={likelier!r} to "
+                f"change it, or treatment={name!r} to keep it."
             )
     if hand_built_event_study(cells):
         warnings.append(
-            "These regressors look like leads and lags. With few treated clusters their usual "
-            "tests fail: fit one treatment that is 1 from adoption on, and call event_study()."
+            "The regressors look like leads and lags of the treatment. With few treated clusters, "
+            "their usual tests reject too often. Fit the model with one treatment that is 1 from "
+            "adoption on, and call event_study() on the results."
         )
     main_effect = spec.terms.main_effect
     if main_effect in estimation.coefficients and not marks_who_or_when(cells, main_effect):
         warnings.append(
-            f"The treatment is {name}, not {main_effect}: of a product, the interaction is taken. "
-            "Pass treatment= to choose."
+            f"The treatment is {name}, not {main_effect}, because the interaction is used when the "
+            "formula starts with a product. Pass treatment= to choose another regressor."
         )
     if confounded := estimation.fit.kernel.confounded:
         warnings.append(
-            f"{listing(confounded)} was dropped as collinear with the treatment, so the "
-            "estimate mixes their effects."
+            f"{listing(confounded)} was dropped as collinear with the treatment, so the estimate "
+            "includes its effect as well as the treatment's. Check whether it belongs in the model."
         )
     for message in warnings:
         warn(message)

@@ -1,4 +1,4 @@
-"""From checked columns, or from a lazy frame's sums, to cells with their roles."""
+"""Build the cells and decide their roles, from checked columns or from a lazy frame's sums."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ from didinfer.formula.terms import factor_name
 
 @dataclass(frozen=True)
 class Grouped:
-    """The cells, the rows behind them if those are in memory, and what a reader must be told."""
+    """The cells, the rows behind them (if in memory), and the messages from grouping them."""
 
     cells: Cells
     sample: Sample | None
@@ -124,7 +124,7 @@ def _cell_treatment(treatment: Floats, keys: Keys) -> Floats:
 
 
 def _subgroup(columns: Columns, spec: Specification, keys: Keys) -> dict[str, Labels]:
-    """Where the treatment varies inside a cell, the column that says whom it reaches, if any."""
+    """If the treatment varies within cells, the column that says which rows are treated, if any."""
     treatment = columns.values[0]
     differs = treatment != treatment[keys.first_row][keys.cell]
     if not differs.any():

@@ -25,21 +25,23 @@ NEVER = 2**31 - 1
 
 @dataclass(frozen=True, eq=False)
 class Cells:
-    """The sufficient statistics of a regression. Columns: treatment, covariates, outcome.
+    """The sufficient statistics of a regression.
+
+    The columns are the treatment, the covariates and the outcome, in that order.
 
     Attributes
     ----------
     means
-        Weighted cell means, less `offset`. The offset keeps the digits of a column far from zero;
-        the treatment has none.
+        The weighted cell means minus `offset`, as cells by columns. The offset preserves precision
+        in a column that is far from zero. The treatment's offset is zero.
     within
-        Cross-products of the deviations from the cell means, by cluster. Keyed by the power of
-        the row weight in them: 1 always, 0 and 2 as well in weighted data. Empty when every cell
-        is one row.
+        Cross-products of the deviations from the cell means, as clusters by columns by columns.
+        They are keyed by the power of the row weight: 1 always, and also 0 and 2 in weighted data.
+        The mapping is empty if every cell is a single row.
     deviation_sums
-        Sums of those deviations by cell, for powers 0 and 2. For power 1 they vanish.
+        The sums of those deviations by cell, for powers 0 and 2. For power 1 they are zero.
     source
-        The sample's column that gives each column's variation inside cells; -1 for none.
+        For each column, the column of the sample that gives its variation within cells, or -1.
     first_treated
         For each cell, the position in ``index.calendar`` at which its cluster (or its part of the
         cluster) was first treated, before any rows were dropped; or `NEVER`. It is None if no rows
@@ -81,16 +83,16 @@ class Cells:
         return ~self.treated & (values[self.index.starts] == 1) & binary
 
     def is_function_of(self, column: int, codes: Ints | None) -> bool:
-        """Whether the codes, one a cell, fix the column's value in every row."""
+        """Whether the column is constant among all rows whose cells share a code."""
         if codes is None or self.within_squares[:, column].any():
             return False
         return constant_within(self.means[:, column], codes)
 
     @cached_property
     def own_terms(self) -> list[int]:
-        """Covariates that stand for the treated clusters' own effects, as ``treated`` does.
+        """Covariates that act as fixed effects for the treated clusters only, such as ``treated``.
 
-        In a triple difference, so do ``treated:post`` and ``treated:young``.
+        In a triple difference, ``treated:post`` and ``treated:young`` are examples too.
         """
         index, control = self.index, ~self.treated[self.index.cluster]
         level = index.cluster if index.part is None else index.slot
@@ -103,7 +105,7 @@ class Cells:
 
     @cached_property
     def design_terms(self) -> list[int]:
-        """Covariates that stand for effects: those, and any that vary only by cluster or period."""
+        """Covariates that act as fixed effects: `own_terms`, and cluster or period variables."""
         index = self.index
         levels = (index.cluster, None if index.period is None else index.column)
         return [
@@ -142,7 +144,7 @@ class Cells:
         return None if self.first_treated is None else self.first_treated[cells]
 
     def take(self, cells: Ints) -> Cells:
-        """These cells. Of a cluster that stays, only cells of one row may go."""
+        """Keep these cells. A cluster that remains may lose only cells that have a single row."""
         return self._rearranged(
             self.index.take(cells), cells, compress(self.index.cluster[cells])[1]
         )

@@ -1,4 +1,4 @@
-"""Signs that the cluster or the time is not the one that the user meant."""
+"""Warn when the data suggest that the cluster, the time or the controls are not as intended."""
 
 from __future__ import annotations
 
@@ -24,9 +24,9 @@ def swapped_roles(cells: Cells, spec: Specification) -> list[str]:
     if spec.cluster is not None or not _looks_swapped(cells):
         return []
     return [
-        f"The roles look swapped: the cluster is {cells.index.clusters.name!r} because that is "
-        "the first effect, but it looks like the time. Put the unit first, or pass cluster= and "
-        "time=."
+        f"The cluster and the time look swapped. {cells.index.clusters.name!r} is used as the "
+        "cluster because it is the first fixed effect, but it looks like a time variable. Put the "
+        "unit first after '|', or pass cluster= and time=."
     ]
 
 
@@ -34,17 +34,21 @@ def design_warnings(cells: Cells, spec: Specification) -> list[str]:
     index, messages = cells.index, []
     name = index.clusters.name
     if index.clusters.dtype.kind == "O" and "None" in index.clusters:
-        messages.append(f"One {name} is called 'None'. If that stands for missing, drop its rows.")
+        messages.append(
+            f"One {name} has the label 'None', and it counts as a cluster. If the label means that "
+            "the value is missing, drop those rows."
+        )
     if index.periods is not None and _lacks_period_effects(cells):
         time = index.periods.name
         messages.append(
-            f"Nothing in the formula removes shocks common to a {time}, so the estimate "
-            f"compares before with after. Add {time} to the effects."
+            f"Nothing in the formula removes shocks that all clusters share in a {time}, so the "
+            f"estimate is only a comparison of before and after. Add {time} to the fixed effects."
         )
     if cells.treated.all() and not _has_untreated_units(cells):
         messages.append(
-            "There are no controls: the treatment changes in every cluster, so the estimate "
-            "compares treated clusters with each other."
+            "There are no controls, because the treatment changes in every cluster. The estimate "
+            "therefore compares treated clusters with each other. If some clusters should be "
+            "untreated, check how the treatment is coded."
         )
     return messages
 
@@ -63,8 +67,8 @@ def design_notes(cells: Cells) -> list[str]:
     index, notes = cells.index, []
     if index.periods is None and len(index.nested) == len(index.effects):
         notes.append(
-            "The formula has no period effects. In a panel, unless a covariate stands for them, "
-            "the estimate compares before with after."
+            "The formula has no period effects. If the data are a panel and no covariate controls "
+            "for time, the estimate is only a comparison of before and after."
         )
     return notes
 
@@ -123,23 +127,24 @@ def coarser_policy(
     if found is None:
         return []
     if found.whole:
-        sign = (
-            f"The treatment seems to be set by {found.name}, for all of its {name} clusters alike"
-        )
+        sign = f"The treatment seems to be set by {found.name}, and not separately for each {name}"
     else:
         sign = (
             f"The treated {name} clusters lie in only {found.reached} of {found.groups} levels "
             f"of {found.name}"
         )
     return [
-        f"{sign}, which chance cannot explain. If they share shocks, clustering by {name} rejects "
-        f"far too often. Fit again with cluster={found.name!r}, or pass cluster={name!r} to "
-        "keep it."
+        f"{sign}. This pattern is very unlikely to be chance. If clusters in the same {found.name} "
+        f"share shocks, tests clustered by {name} reject far too often. Fit again with "
+        f"cluster={found.name!r}, or pass cluster={name!r} to keep the present choice."
     ]
 
 
 def _cross_section(cells: Cells) -> tuple[CrossSection, Ints, Ints]:
-    """The period that divides the clusters most evenly; a cell of each there, and one elsewhere."""
+    """Sample the clusters in the period in which treated and untreated are most evenly split.
+
+    Also returns one cell of each sampled cluster in that period, and one in another period.
+    """
     index, treatment = cells.index, cells.means[:, 0]
     period = np.zeros(len(index), dtype=np.intp) if index.period is None else index.period
     if index.period is None:
@@ -199,7 +204,7 @@ def _only_rises(treatment: Floats, inside: Ints, along: Ints) -> bool:
 def _looks_swapped(cells: Cells) -> bool:
     index, treatment = cells.index, cells.means[:, 0]
     if index.periods is not None and looks_like_time(index.periods.name, index.periods):
-        # Cohorts by year look like two clocks, and are a fair design: only the name counts.
+        # Birth cohorts by year is a valid design in which both look like time, so use the name.
         return named_like_time(index.clusters.name)
     if looks_like_time(index.clusters.name, index.clusters):
         return True

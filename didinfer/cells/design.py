@@ -1,4 +1,4 @@
-"""The design in the user's terms, and checks that the roles are the ones they meant."""
+"""Describe the design in the user's terms, and refuse one that has nothing to estimate."""
 
 from __future__ import annotations
 
@@ -15,26 +15,36 @@ from didinfer.errors import AbsorbedTreatment, DiDError
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """Who is treated and when, and what was left out.
+    """Which clusters are treated and when, and what was left out of the fit.
 
     Attributes
     ----------
     outcome, treatment, cluster, time : str
-        The roles that were used. `time` is None if the formula names no period.
+        The columns that were used in each role. `time` is None if the formula names no period.
     effects : tuple of str
+        The fixed effects.
     treated, controls : tuple
-        Labels of the clusters whose treatment changes, and of all the others.
+        The labels of the clusters whose treatment changes, and of all the others.
     always_treated : tuple
-        The controls in which a treatment of 0 or 1 is 1 throughout.
+        The controls in which a binary treatment is 1 in every period.
     periods : tuple
+        The labels of the periods.
     timing : {"common", "staggered", None}
-        None without periods, or where the treatment varies from row to row.
+        Whether the treated clusters start at the same date. It is None if there are no periods, or
+        if the treatment varies from row to row.
     sizes : pandas.Series or None
-        Each cluster's mean cell size.
+        Each cluster's mean number of individuals in a period, if known.
     dropped_rows : mapping
         The number of rows dropped for each reason.
     dropped_covariates : tuple of str
-        Covariates that the effects or earlier regressors explain.
+        Covariates that were collinear with the fixed effects or with earlier regressors.
+
+    Examples
+    --------
+    >>> from didinfer import DiD, simulate
+    >>> data = simulate.panel(n_treated=3)
+    >>> res = DiD.from_formula("y ~ treat | unit + period", data)
+    >>> res.design.treated, res.design.timing
     """
 
     outcome: str
@@ -102,9 +112,13 @@ def check_treatment(cells: Cells) -> None:
     name, index = cells.names[0], cells.index
     if not cells.treated.any():
         raise AbsorbedTreatment(
-            f"The treatment {name!r} never changes within any {index.clusters.name}, so effects "
-            "for those absorb it. The treatment is the first regressor unless treatment= names "
-            "another, and should be one such as treated:post. If it is right, check cluster=."
+            f"The treatment {name!r} never changes within any {index.clusters.name}, so fixed "
+            f"effects for {index.clusters.name} absorb it. The treatment should switch on over "
+            "time, as treated:post does. It is the first regressor unless you name another with "
+            "treatment=. If it is the right variable, check cluster=."
         )
     if index.n_clusters < 2:
-        raise DiDError(f"There are no controls: the data hold a single {index.clusters.name}.")
+        raise DiDError(
+            f"There are no controls, because the data hold a single {index.clusters.name}. Add "
+            "untreated clusters to the data, or check cluster=."
+        )

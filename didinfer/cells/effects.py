@@ -1,4 +1,4 @@
-"""Absorbed effects as codes on cells, their sparse design, and its exact rank."""
+"""Fixed effects as codes on cells, with their sparse design matrix and its exact rank."""
 
 from __future__ import annotations
 
@@ -84,7 +84,7 @@ def linked_levels(first: Effect, second: Effect) -> Ints:
 
 
 def effects_rank(effects: Sequence[Effect]) -> int:
-    """How many of the effects' coefficients are free, in disconnected panels too."""
+    """The number of linearly independent fixed effects, also if the panel is disconnected."""
     if not effects:
         return 0
     largest, *others = sorted(effects, key=lambda effect: -effect.n_columns)
@@ -99,10 +99,11 @@ def effects_rank(effects: Sequence[Effect]) -> int:
     if not others:
         return rank
     limits.check_limit(
-        "The number of levels outside the largest effect",
+        "The number of levels outside the largest fixed effect",
         sum(effect.n_columns for effect in others),
         limits.SHARED_LEVELS,
-        "Their rank cannot be counted exactly. Use method='cluster', which does not need it.",
+        "This method needs the exact rank of the fixed effects, which would take too long to "
+        "find. Use method='cluster', which does not need it.",
     )
     rest = effect_matrix(others, ones)
     overlap = swept.T @ rest

@@ -64,7 +64,7 @@ class Keys:
         weight_unit: float | None,
         size: Floats | None,
     ) -> CellIndex:
-        """The cells must be sorted by cluster. Without `effects`, a constant is absorbed."""
+        """Index cells that are sorted by cluster. Without `effects`, absorb a constant."""
         cluster = interact([self.labels[name] for name in roles.cluster.columns])
         period, periods, ordered, part = None, None, False, None
         if roles.time is not None:
@@ -102,8 +102,8 @@ class Keys:
         positions = positions_in_time(labels, name)
         if positions is None:
             raise DiDError(
-                f"A slope needs numbers or dates, but {name!r} holds text such as "
-                f"{labels.values[0]!r}. Convert the column."
+                f"A trend needs numbers or dates, but {name!r} holds text such as "
+                f"{labels.values[0]!r}. Convert the column to numbers or dates."
             )
         return positions[labels.codes]
 
@@ -117,11 +117,11 @@ def _rank_within(groups: Ints, *by: Floats) -> Ints:
 
 
 def match_parts(cluster: Ints, period: Ints, level: Ints, treatment: Floats) -> Ints:
-    """Number the parts so that a donor's part stands in for the treated part of the same number.
+    """Number the parts of clusters, so that placebo tests can match control parts to treated ones.
 
-    Levels that most clusters share, such as age groups, match as they are. Others, such as
-    counties, match by their place in the cluster. A treated cluster then lists covered and other
-    parts in turn, so that even a small donor lends some of each.
+    Levels that most clusters share, such as age groups, are matched directly. Other levels, such as
+    counties, are matched by their position within the cluster. A treated cluster then alternates
+    its treated and untreated parts, so that even a control with few parts has a match for both.
     """
     if constant_within(period, level):
         first = representatives(level)
@@ -151,8 +151,8 @@ def drop_singletons(cells: Cells, first_effect: int = 0) -> Cells:
                 alone |= single[effect.codes]
         if alone.all():
             raise DiDError(
-                "Every row is alone in a level of the effects, so they absorb the treatment and "
-                "the outcome. Remove the finest effect."
+                "Every row is alone in a level of the fixed effects, so they absorb the treatment "
+                "and the outcome. Remove the fixed effect that has the most levels."
             )
         if not alone.any():
             return cells

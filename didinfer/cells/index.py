@@ -27,28 +27,29 @@ _UNWEIGHTED = ("nested", "starts", "lengths", "comparison_groups", "slot", "one_
 
 @dataclass(frozen=True, eq=False)
 class CellIndex:
-    """Where each cell lies and how much it weighs. Cells are sorted by cluster.
+    """The cluster, period, fixed effects and weight of each cell. Cells are sorted by cluster.
 
     Attributes
     ----------
     cluster, period
-        Codes into `clusters` and `periods`.
+        Each cell's position in `clusters` and in `periods`.
     ordered
         Whether `periods` is in the order of time.
     count, weight, weight_sq
-        Rows, and the sums of their weights and squared weights. Row weights average one.
+        The number of rows, and the sums of their weights and squared weights. Row weights have mean
+        one.
     weight_unit
-        What one unit of `weight` is on the user's scale; None without weights.
+        The factor that converts `weight` to the user's scale, or None without weights.
     size
-        Individuals behind the cell, where the user gave them.
+        The number of individuals behind the cell, if the user gave it.
     origin
         A cell of the original sample that lies in this one.
     part, part_name
-        Where the treatment varies inside a cluster and period: which part of its cluster each cell
-        is. The panel then has a column for each part of each period.
+        If the treatment varies within a cluster and period, the part of its cluster that each cell
+        belongs to. The panel then has a column for each part in each period.
     calendar
-        All periods of the data, including those whose rows were all dropped. It is None if no
-        rows were dropped.
+        All periods of the data, including those whose rows were all dropped. It is None if no rows
+        were dropped.
     """
 
     cluster: Ints
@@ -97,9 +98,9 @@ class CellIndex:
 
     @cached_property
     def comparison_groups(self) -> list[Effect]:
-        """For each shared effect, the sets of clusters that it links: regions, for ``region^year``.
+        """The groups within which clusters are compared: regions, for the effect ``region^year``.
 
-        The codes are by cluster.
+        There is one entry for each fixed effect that spans clusters. Its codes are by cluster.
         """
         cluster = Effect("cluster", self.cluster, np.empty((len(self), 0)))
         one = np.zeros(self.n_clusters, int)
@@ -125,13 +126,16 @@ class CellIndex:
         """Rows and columns of the panel."""
         if self.periods is None:
             raise DiDError(
-                "This needs periods, and the formula does not say which column holds them. "
-                "Put it second among the effects, as in '| unit + year', or pass time='year'."
+                "This needs to know the periods, but the formula does not show which column holds "
+                "them. Put that column second among the fixed effects, as in '| unit + year', or "
+                "pass time='year'."
             )
-        way_round = "Aggregate to coarser periods, or use method='cluster'."
-        limits.check_limit("The number of periods", len(self.periods), limits.PERIODS, way_round)
+        advice = "Aggregate the data to longer periods, or use method='cluster'."
+        limits.check_limit("The number of periods", len(self.periods), limits.PERIODS, advice)
         entries = self.n_clusters * len(self.periods) * self.n_parts
-        limits.check_limit("Clusters times periods", entries, limits.ENTRIES, way_round)
+        limits.check_limit(
+            "The number of clusters times the number of periods", entries, limits.ENTRIES, advice
+        )
         return self.n_clusters, len(self.periods) * self.n_parts
 
     @property
@@ -147,7 +151,7 @@ class CellIndex:
 
     @cached_property
     def whole(self) -> CellIndex:
-        """The same cells, in a panel with one column a period."""
+        """The same cells without parts, so that the panel has one column for each period."""
         return self if self.part is None else replace(self, part=None, part_name=None)
 
     @cached_property

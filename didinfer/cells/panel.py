@@ -75,10 +75,11 @@ class Panel:
             mixed[index.cluster[apart]] = True
         if mixed.any():
             raise DiDError(
-                f"This needs one value of the treatment in each cluster and period, but "
+                "This needs one value of the treatment in each cluster and period, but "
                 f"{self._name!r} varies inside periods of {index.clusters.name} "
-                f"{listing(self.clusters[mixed])}. Add the column that says whom it reaches to the "
-                "effects, check time=, or use 'cr2' or 'wild'."
+                f"{listing(self.clusters[mixed])}. Add the column that says which rows are treated "
+                "to the fixed effects, or check time=. The methods 'cr2' and 'wild' work without "
+                "this."
             )
         freeze(self)
 
@@ -89,7 +90,7 @@ class Panel:
 
     @property
     def groups(self) -> list[Effect]:
-        """For each shared effect, the ``codes`` of the groups that clusters are compared within."""
+        """The groups within which clusters are compared, for each effect that spans clusters."""
         return self._index.comparison_groups
 
     @property
@@ -118,7 +119,7 @@ class Panel:
 
     @cached_property
     def common_timing(self) -> bool:
-        """Whether the treated clusters are on in the same periods."""
+        """Whether all treated clusters are treated in the same periods."""
         on, seen = (self.by_period(flags[self.treated]) for flags in (self.on, self.observed))
         return not (on.any(axis=0) & (seen & ~on).any(axis=0)).any()
 
@@ -139,18 +140,19 @@ class Panel:
         if self._index.part is not None:
             raise DiDError(
                 f"{purpose} needs one value of the treatment in each cluster and period, but "
-                f"{self._name!r} varies inside periods, with {self._index.part_name}. "
+                f"{self._name!r} varies inside periods, between levels of {self._index.part_name}. "
                 f"Use {instead}."
             )
 
     def steps(self, purpose: str, instead: str) -> Floats:
-        """The height of each cluster's treatment, which must take at most two values."""
+        """The size of each cluster's change in treatment, which must take at most two values."""
         high = np.where(self.observed, self.treatment, -np.inf).max(axis=1, keepdims=True)
         graded = (self.on & (self.treatment < high - self._tolerance)).any(axis=1)
         if graded.any():
             raise DiDError(
                 f"{purpose} needs a treatment that is either on or off, but {self._name!r} takes "
-                f"more values in {listing(self.clusters[graded])}. Use {instead}."
+                f"more than two values in {self.clusters.name} {listing(self.clusters[graded])}. "
+                f"Use {instead}."
             )
         return high[:, 0] - np.where(self.observed, self.treatment, np.inf).min(axis=1)
 
@@ -161,7 +163,7 @@ class Panel:
 
     @cached_property
     def first_treated(self) -> Ints:
-        """As `dates`, but the treatment may switch off again."""
+        """The same as `dates`, but without the requirement that the treatment stays on."""
         first = self.clock[self.by_period(self.on).argmax(axis=1)]
         if self._recorded is not None:
             first = np.minimum(first, np.minimum.reduceat(self._recorded, self._index.starts))
@@ -169,7 +171,7 @@ class Panel:
 
     @property
     def same_dates(self) -> bool:
-        """Whether no treated cluster is seen untreated after the first of them has adopted."""
+        """Whether no treated cluster is observed untreated after the first of them has adopted."""
         first, seen = self.first_treated[self.treated], self.by_period(self.observed)[self.treated]
         return not (seen & (self.clock < first[:, None]))[:, self.clock >= first.min()].any()
 

@@ -13,14 +13,16 @@ _FEW_TREATED = 10
 
 
 def marks_who_or_when(cells: Cells, name: str) -> bool:
+    """Whether a regressor varies only by cluster or only by period, like treated or post."""
     column = cells.names.index(name)
     return any(cells.is_function_of(column, c) for c in (cells.index.cluster, cells.index.period))
 
 
 def interaction_meant(cells: Cells, spec: Specification) -> list[str]:
-    """In ``treated + post + treated:post``, the products that may be meant, likeliest first.
+    """The interactions that may be the treatment in ``treated + post + treated:post``.
 
-    There are none unless the first regressor cannot be the policy: it marks only who, or only when.
+    The most likely comes first. The list is empty unless the first regressor varies only by group
+    or only by period, so that it cannot be the policy.
     """
     index, names = cells.index, cells.names[:-1]
     groupings = [index.cluster, *(effect.codes for effect in index.effects)]
@@ -60,9 +62,9 @@ def _paths(cells: Cells, column: int) -> Floats | None:
 
 
 def _looks_like_policy(cells: Cells, column: int, lenient: bool = False) -> bool:
-    """A policy starts from a common level, and moves once or twice in the clusters that it reaches.
+    """Whether a column starts from a common level and changes at most twice in a cluster.
 
-    `lenient` also admits a dose that moves more often, but mostly stands still.
+    With `lenient`, a dose that changes more often also counts, if it is constant in most periods.
     """
     paths = _paths(cells, column)
     if paths is None or cells.is_function_of(column, cells.index.period):

@@ -69,7 +69,7 @@ def single_rows(cells: Cells, sample: Sample) -> tuple[Cells, Ints]:
 
 
 def subset(cells: Cells, sample: Sample | None, kept: Ints) -> Cells:
-    """Some of the cells. Their sums inside cells are by cluster, so those come from the rows."""
+    """Keep some of the cells, and recompute the clusters' within-cell sums from the rows."""
     part = cells.take(kept)
     if not cells.within:
         return part
@@ -87,14 +87,18 @@ def recluster(cells: Cells, sample: Sample, text: str) -> Cells:
     labels = replace(labels, values=labels.values.rename(grouping.label))
     rows, parent = member_rows(cells.index, sample)
     if np.ptp(labels.codes[rows]) == 0:
-        raise DiDError(f"The cluster {text!r} has a single value.")
+        raise DiDError(
+            f"The cluster {text!r} has a single value, but clustering needs at least two groups. "
+            "Choose another column."
+        )
     if cells.within:
         cluster = labels.take(rows)
         return _subdivide(cells, sample, rows, parent, combine([cluster.codes, parent]), cluster)
     two_step = cells.source[-1] < 0
     if two_step and not constant_within(labels.codes, compress(sample.cell_slot)[0][sample.cell]):
         raise DiDError(
-            f"The cluster {text!r} varies inside the cluster-period cells that this fit uses."
+            f"The cluster {text!r} varies inside the cluster-period cells that this fit averages "
+            "over. Choose a column that is constant in each cell, or fit again with this cluster."
         )
     cluster = labels.take(rows[first_of(parent)])
     order = np.argsort(cluster.codes, kind="stable")
@@ -116,7 +120,8 @@ def _complete_labels(sample: Sample, name: str) -> Labels:
     labels = code_labels(sample.column(name))
     if missing := int((labels.codes < 0).sum()):
         raise DiDError(
-            f"{name!r} is missing in {missing:,} of the fitted rows. Drop them and refit."
+            f"{name!r} is missing in {missing:,} of the fitted rows. Drop those rows and fit the "
+            "model again."
         )
     return labels
 
@@ -124,7 +129,11 @@ def _complete_labels(sample: Sample, name: str) -> Labels:
 def cluster_columns(
     index: CellIndex, sample: Sample, names: Sequence[str] | None, average: bool
 ) -> pd.DataFrame:
-    """One row a cluster. Without `names`, every column that has such a value."""
+    """The cluster-level values of some columns, with one row for each cluster.
+
+    Without `names`, all columns that have such a value are returned. With `average`, a numeric
+    column that varies within clusters is averaged.
+    """
     cluster = sample.cell_cluster[sample.cell]
     wanted = sample.cell_cluster[index.origin[index.starts]]
     first_row, columns = first_of(cluster), {}

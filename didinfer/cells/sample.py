@@ -1,4 +1,4 @@
-"""The rows behind the cells."""
+"""Keep the rows behind the cells, for the few calculations that cannot work from sums."""
 
 from __future__ import annotations
 
@@ -36,7 +36,8 @@ class Sample:
 def require_rows(sample: Sample | None, purpose: str) -> Sample:
     if sample is None:
         raise DiDError(
-            f"{purpose} needs the rows, and these results hold only cell sums, as they do from a "
-            "lazy frame and after remove_data(). Fit again on a frame in memory."
+            f"{purpose} needs the rows of the data, but these results hold only sums by cell. That "
+            "happens with a lazy frame, and after remove_data(). Fit the model again on a frame in "
+            "memory."
         )
     return sample

@@ -1,4 +1,4 @@
-"""The one pass over the rows, and the step from its raw sums to cells."""
+"""Sum the rows into cells in one pass, and centre those sums on the cell means."""
 
 from __future__ import annotations
 
@@ -19,10 +19,12 @@ CHUNK_ROWS = 1 << 16
 
 @dataclass(frozen=True)
 class RawSums:
-    """Sums about an `anchor`, one of each cell's own values, keyed by the power of the weight.
+    """Sums of deviations from an `anchor`, which is one of each cell's own values.
 
-    Anchoring avoids cancellation, and a column that is constant in a cell sums to exactly zero.
-    `first` is by cell and `second` by cluster. Both are empty when every cell is one row.
+    The anchor avoids cancellation, and a column that is constant in a cell sums to exactly zero.
+    `first` holds the sums (cells by columns) and `second` their cross-products (clusters by columns
+    by columns). Both are keyed by the power of the weight, and are empty if every cell is a single
+    row.
     """
 
     anchor: Floats
@@ -41,7 +43,10 @@ def sum_rows(
     if n_cells == len(cell):
         return RawSums(anchor.T, {}, {})
     limits.check_limit(
-        "Clusters times columns squared", n_clusters * width**2, limits.ENTRIES // 2, limits.ABSORB
+        "The number of clusters times the square of the number of regressors",
+        n_clusters * width**2,
+        limits.ENTRIES // 2,
+        limits.ABSORB,
     )
     powers = weight_powers(weight is not None)
     first = {power: np.zeros((width, n_cells)) for power in powers}
@@ -72,7 +77,7 @@ def sum_rows(
 
 
 def centre(index: CellIndex, names: Sequence[str], raw: RawSums) -> Cells:
-    """Move the sums from the anchors to the weighted cell means, which overwrite them."""
+    """Centre the sums on the weighted cell means. The array of anchors is overwritten."""
     offset = raw.anchor.mean(axis=0)
     offset[0] = 0
     means = np.subtract(raw.anchor, offset, out=raw.anchor)

@@ -1,4 +1,4 @@
-"""From any frame to checked columns: numbers, labels, periods, dropped rows and roles.
+"""Read any data frame into checked columns: numbers, labels, periods, dropped rows and roles.
 
-Nothing else reads the user's frame.
+No other package reads the user's frame.
 """

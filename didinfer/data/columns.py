@@ -21,10 +21,11 @@ from didinfer.formula.specification import Specification
 
 @dataclass(frozen=True, eq=False)
 class Columns:
-    """The usable `rows` of `table`, or all of them if that is None.
+    """The columns of the model, on the rows that can be used.
 
-    `labels` are the columns that group the rows. `values` are the treatment, the covariates and
-    the outcome. `weight` averages one, and is `weight_unit` times smaller than the user's.
+    `rows` are the positions of those rows in `table`, or None if none was dropped. `labels` are the
+    columns that group the rows. `values` are the treatment, the covariates and the outcome.
+    `weight` is the user's weight divided by its mean, `weight_unit`.
     """
 
     table: Table
@@ -98,7 +99,7 @@ def _check_exposure(name: str, exposure: Floats, outcome: Floats) -> None:
 
 
 def _period_dummies(table: Table, spec: Specification) -> dict[str, Labels]:
-    """Columns that enter as dummies and may be the time, as ``C(year)`` does."""
+    """The columns that enter as dummy variables and could be the time, such as ``C(year)``."""
     if spec.time is not None:
         return {}
     alone = len({name for effect in spec.effects for name in effect.columns}) < 2
@@ -116,7 +117,7 @@ def _sieve(
     factors: Factors,
     spec: Specification,
 ) -> tuple[Ints | None, Dropped | None]:
-    """The rows that stay. Each of the others counts under the first reason that applies."""
+    """The rows to keep and a record of the others, each under the first reason that applies."""
     if not reasons:
         return None, None
     names = list(dict.fromkeys(name for name, _ in reasons))

@@ -1,4 +1,4 @@
-"""An account of the rows that were dropped, and whether the design went with them."""
+"""Record which rows were dropped and why, and warn if that changes the design."""
 
 from __future__ import annotations
 
@@ -15,9 +15,10 @@ from didinfer.errors import DiDError, counted, listing
 
 @dataclass(frozen=True)
 class Dropped:
-    """Groups of dropped rows: their `count`, which of `reasons` applies, and their key `labels`.
+    """The dropped rows, in groups that share their labels and their reason.
 
-    `treatment` is NaN where it is not known.
+    For each group, `count` is its number of rows, `reason` is a position in `reasons`, and
+    `treatment` is its treatment, or NaN if that is not known.
     """
 
     reasons: list[str]
@@ -32,10 +33,10 @@ class Dropped:
         return {reason: int(total) for reason, total in zip(self.reasons, totals) if total}
 
     def warnings(self, kept: pd.DataFrame, columns: tuple[str, ...]) -> list[str]:
-        """Say so if whole clusters, a treated one, or most of one side went.
+        """Warn if whole clusters, a cluster's treatment, or most of one group's rows were dropped.
 
-        `kept` is indexed by the clusters that `columns` make. It holds the rows left with the
-        treatment "off" and "on", and whether each cluster is "treated".
+        `kept` is indexed by the clusters that `columns` define. Its columns "off" and "on" count
+        the remaining untreated and treated rows, and "treated" marks the treated clusters.
         """
         known = np.all([self.labels[name].codes >= 0 for name in columns], axis=0)
         parts = [self.labels[name].decode()[known] for name in columns]
@@ -51,33 +52,35 @@ class Dropped:
         both = (kept[["off", "on"]] + lost[["off", "on"]] > 0).all(axis=1)
         treated, name = (kept["treated"] > 0) | both, "^".join(columns)
         found = {}
-        if (spoiled := treated & (kept["treated"] == 0)).any():
-            found[f"the treated {name} {listing(kept.index[spoiled])} is no longer treated"] = (
-                spoiled
-            )
+        if (untreated := treated & (kept["treated"] == 0)).any():
+            labels = listing(kept.index[untreated])
+            found[f"the treated {name} {labels} no longer counts as treated"] = untreated
         if (gone := (left == 0) & ~treated).any():
-            whole = counted(int(gone.sum()), "whole cluster")
-            found[f"{whole} went ({name} {listing(kept.index[gone])})"] = gone
+            whole = counted(int(gone.sum()), "cluster")
+            found[f"all rows of {whole} are lost ({name} {listing(kept.index[gone])})"] = gone
         for side, member, gone_rows, left_rows in (
-            ("the controls' rows", ~treated, lost["all"], left),
+            ("the control clusters' rows", ~treated, lost["all"], left),
             ("the treated clusters' rows", treated, lost["all"], left),
-            ("the rows under treatment", treated, lost["on"], kept["on"]),
+            ("the treated rows", treated, lost["on"], kept["on"]),
             ("the treated clusters' untreated rows", treated, lost["off"], kept["off"]),
         ):
             share = gone_rows[member].sum() / max((gone_rows + left_rows)[member].sum(), 1)
             if share > 0.5:
-                found[f"{share:.0%} of {side} went"] = member
+                found[f"{share:.0%} of {side} are lost"] = member
                 break
         if not found:
             return []
         touched = rows.index.isin(kept.index[np.any(list(found.values()), axis=0)])
         totals = np.bincount(self.reason[known][touched], count[touched])
         causes = [self.reasons[at] for at in np.argsort(-totals) if totals[at] >= totals.max() / 10]
-        message = f"Dropped rows ({listing(causes)}) change the design: {'; '.join(found)}."
+        message = (
+            f"Dropped rows ({listing(causes)}) change the design: {'; '.join(found)}. Check that "
+            "this is what you intend."
+        )
         if np.isnan(treatment[touched]).all():
             message += (
-                " If the treatment is missing because they are never treated, set it to 0 there, "
-                "or give them a start date after the last period."
+                " If the treatment is missing because these units are never treated, set it to 0 "
+                "there, or give them a start date after the last period."
             )
         return [message]
 

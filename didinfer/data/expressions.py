@@ -28,7 +28,7 @@ _ACROSS_ROWS = re.compile(r"\.(diff|shift|cumsum|pct_change|rolling)\(")
 
 @dataclass(frozen=True)
 class Categories:
-    """The arguments of ``C()``, held until it is known which rows and levels stay."""
+    """The arguments of ``C()``, kept until it is known which rows and levels are used."""
 
     values: Any
     args: tuple[Any, ...]
@@ -36,20 +36,22 @@ class Categories:
 
 
 def _as_double(value: Any) -> Any:
-    """Integers would overflow in a product, and the sum of booleans would be their "or"."""
+    """Convert to floats, since integers can overflow and the sum of booleans is their "or"."""
     whole = isinstance(value, (pd.Series, np.ndarray)) and value.dtype.kind in "biu"
     return value.astype(float) if whole else value
 
 
 def _as_logical(value: Any) -> Any:
-    """On integers, Python's ``&``, ``|`` and ``~`` work bit by bit."""
+    """Convert 0 and 1 to booleans, since ``&``, ``|`` and ``~`` act on the bits of integers."""
     if isinstance(value, (pd.Series, np.ndarray)) and value.dtype.kind in "iuf":
-        # A missing value makes its row missing, whatever it is read as here.
+        # A row with a missing value is dropped later, so its value here does not matter.
         if (np.isin(value, (0, 1)) | np.isnan(value)).all():
             return value == 1
     elif type(value) is not int:
         return value
-    raise TypeError("&, | and ~ need true or false. Put each comparison in parentheses")
+    raise TypeError(
+        "&, | and ~ need values that are true or false. Put each comparison in parentheses."
+    )
 
 
 def _wrapped(function: str, node: ast.expr) -> ast.expr:
@@ -57,7 +59,7 @@ def _wrapped(function: str, node: ast.expr) -> ast.expr:
 
 
 def _scale(values: Any, center: Any = True, scale: Any = True, ddof: float = 1) -> Any:
-    """formulaic's own turns a whole column to NaN if one value is missing."""
+    """Centre and scale a column. formulaic's version gives all NaN if one value is missing."""
     values = np.asarray(values, dtype=float)
     values = values - (np.nanmean(values) if center is True else center)
     if scale is True:
@@ -71,7 +73,7 @@ _OURS: dict[str, Any] = {
     "C": lambda values, *args, **options: Categories(values, args, options),
     "center": lambda values: _scale(values, scale=False),
     "scale": _scale,
-    "exp10": lambda values: np.power(10.0, values),  # formulaic's is the tenth power.
+    "exp10": lambda values: np.power(10.0, values),  # formulaic's version computes x**10.
     "standardize": lambda values, center=True, rescale=True, ddof=0: _scale(
         values, center, rescale, ddof
     ),
@@ -102,7 +104,7 @@ class _Rewrite(ast.NodeTransformer):
             return self.generic_visit(node)
         if node.func.id == "Q" and node.args and isinstance(node.args[0], ast.Constant):
             return self._column(str(node.args[0].value))
-        # What is called is a function, even if a column has its name.
+        # A name that is called is a function, even if a column has the same name.
         return ast.Call(node.func, [*map(self.visit, node.args)], [*map(self.visit, node.keywords)])
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
@@ -134,7 +136,7 @@ class _Rewrite(ast.NodeTransformer):
 
 
 def _operand(column: pd.Series, index: pd.Index) -> pd.Series:
-    """The column in a NumPy type that is wide enough, on the index that the user knows."""
+    """The column in a NumPy type that will not overflow, on the index of the user's frame."""
     numbers = as_numbers(column)
     if numbers is None:
         return column.set_axis(index)
@@ -146,12 +148,17 @@ def _operand(column: pd.Series, index: pd.Index) -> pd.Series:
 def evaluate_expression(
     code: str, table: Table, context: Mapping[str, Any]
 ) -> tuple[Any, list[tuple[str, ...]]]:
-    """Its value, and the sets of columns that make it missing where they all are."""
+    """Evaluate an expression, and find the columns that it depends on.
+
+    The second result lists sets of columns. A row counts as missing if all the columns of any one
+    set are missing in it.
+    """
     unordered = _ACROSS_ROWS.search(code) and "groupby" not in code
     if unordered or (re.search(r"\blag\(", code) and "lag" not in context):
         raise DiDError(
-            f"{code!r} would run across units in the order of the rows. Build the column first, "
-            "within each unit."
+            f"{code!r} would run across units in the order of the rows, so it would mix one unit's "
+            "values with another's. Compute it as a column first, within each unit, for example "
+            "with groupby()."
         )
     quoted = {f"_quoted_{n}": name for n, name in enumerate(re.findall(r"`([^`]*)`", code))}
     names = iter(quoted)
@@ -160,7 +167,8 @@ def evaluate_expression(
         ast.parse(re.sub(r"`[^`]*`", lambda _: next(names), code).strip(), mode="eval")
     )
     columns = {alias: _operand(table[name], table.index) for name, alias in rewrite.aliases.items()}
-    # A notebook's own C or I is more likely a count than a replacement for formulaic's.
+    # A variable named C or I in the user's notebook is probably a number, so it does not hide
+    # formulaic's function of that name.
     own = {
         name: value for name, value in context.items() if callable(value) or name not in TRANSFORMS
     }
@@ -174,7 +182,9 @@ def evaluate_expression(
         except NameError as error:
             raise unknown("column or function", error.name, table.columns) from error
         except Exception as error:  # The formula runs the caller's code, which may raise anything.
-            raise DiDError(f"Cannot evaluate {code!r}: {type(error).__name__}: {error}") from error
+            raise DiDError(
+                f"The term {code!r} cannot be evaluated. It raised {type(error).__name__}: {error}"
+            ) from error
 
     called = set(map(_called, ast.walk(tree))) - {None, "I", "C", "_as_double", "_as_logical"}
     value = _without_overflow(run, columns) if called else run(columns)
@@ -188,9 +198,11 @@ def evaluate_expression(
 
 
 def _without_overflow(run: Callable[[Any], Any], columns: dict[str, pd.Series]) -> Any:
-    """A function may need integers as they are, to index or to spell; or it may overflow on them.
+    """Evaluate a function of integer columns without silent overflow.
 
-    So it runs on doubles too. Where the two disagree, Python's unbounded integers decide.
+    A function may need integers (to index a list, or to build text), or it may overflow on them. It
+    is therefore run on both integers and floats. If the results differ, a third run on Python's
+    unbounded integers decides which is right.
     """
     whole = [alias for alias, column in columns.items() if column.dtype.kind in "bi"]
     if not whole:
@@ -232,7 +244,7 @@ def _tested(tree: ast.AST) -> set[str]:
 
 
 def _needed(node: ast.AST) -> Iterator[tuple[str, ...]]:
-    """The sets of names of which the node needs one: ``a.fillna(b)`` needs ``a`` or ``b``."""
+    """Sets of names of which the node needs at least one: ``a.fillna(b)`` needs ``a`` or ``b``."""
     children = list(ast.iter_child_nodes(node))
     if isinstance(node, ast.Name):
         yield (node.id,)
@@ -241,10 +253,10 @@ def _needed(node: ast.AST) -> Iterator[tuple[str, ...]]:
         names = [operand.id for operand in operands if isinstance(operand, ast.Name)]
         if len(names) == 2 and _called(node) != "nan_to_num":
             yield tuple(names)
-        # A comparison has already turned a missing value into false, which no filling undoes.
+        # A comparison turns a missing value into False, which filling afterwards cannot undo.
         children = [part for part in ast.walk(node) if isinstance(part, ast.Compare)]
     elif _called(node) in ("where", "mask") and _tested(node):
-        # A branch that is not taken may be missing; one that is taken passes its own on.
+        # The branch that is not taken may be missing. A NaN in the other shows in the result.
         children = [child for child in children if not isinstance(child, ast.Name)]
     for child in children:
         yield from _needed(child)

@@ -1,4 +1,4 @@
-"""Take a Series or an array where a keyword names a column."""
+"""Accept a Series or an array for a keyword that normally names a column."""
 
 from __future__ import annotations
 
@@ -14,14 +14,14 @@ from didinfer.errors import DiDError
 
 
 def holds_values(given: Any) -> bool:
-    """A short list of text is names of columns, and anything else with a length is values."""
+    """Whether the argument holds one value for each row, as opposed to names of columns."""
     if isinstance(given, (list, tuple)):
         return len(given) > 3 and not isinstance(given[0], (pd.Series, np.ndarray))
     return hasattr(given, "__len__") and not isinstance(given, (str, bytes, dict, set))
 
 
 def on_all_rows(table: Table, rows: Ints | None, given: Any) -> Any:
-    """Values for just the fitted `rows`, which statsmodels asks for, padded to the whole table."""
+    """Extend values given for the fitted `rows` only, as in statsmodels, to the whole table."""
     if rows is None or not holds_values(given) or len(given) != len(rows) or np.ndim(given) != 1:
         return given
     if isinstance(given, pd.Series) and not given.index.equals(table.index[rows]):
@@ -30,7 +30,10 @@ def on_all_rows(table: Table, rows: Ints | None, given: Any) -> Any:
 
 
 def named_column(table: Table, role: str, given: Any) -> tuple[Table, Any]:
-    """A table that has the column, and its name there. Names pass through."""
+    """Add given values to the table as a column; return the table and the column's name.
+
+    If `given` is already a name, both are returned unchanged.
+    """
     if isinstance(given, (list, tuple)) and len(given) == 1 and holds_values(given[0]):
         given = given[0]
     if not holds_values(given):
@@ -50,7 +53,7 @@ def _same(first: pd.Series, second: pd.Series) -> bool:
 
 
 def _by_index(table: Table, given: pd.Series) -> pd.Series | None:
-    """None unless each row has exactly one label in the series."""
+    """The series aligned on the table's index, or None unless each row matches exactly once."""
     ours, theirs = table.index, given.index
     if ours.nlevels != theirs.nlevels:
         return None
@@ -71,8 +74,8 @@ def _aligned(table: Table, role: str, given: Any) -> pd.Series:
         if (found := _by_index(table, given)) is not None:
             return found
         raise DiDError(
-            f"The index of {role} does not line up with the rows of the data. Take it from the "
-            "same frame, or pass .to_numpy() to go by position."
+            f"The index of the Series passed as {role} does not line up with the rows of the data. "
+            "Take the Series from the same frame, or pass its .to_numpy() to match by position."
         )
     native = nw.from_native(given, series_only=True, pass_through=True)
     if isinstance(native, nw.Series):
@@ -81,7 +84,7 @@ def _aligned(table: Table, role: str, given: Any) -> pd.Series:
         given = np.asarray(given)[:, 0]
     if np.ndim(given) != 1 or len(given) != len(table):
         raise DiDError(
-            f"{role} needs one value for each of the {len(table):,} rows; got shape "
+            f"{role} needs one value for each of the {len(table):,} rows, but it has shape "
             f"{np.shape(given)}."
         )
     return pd.Series(given, copy=True).set_axis(table.index)

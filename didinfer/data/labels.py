@@ -18,7 +18,7 @@ from didinfer.arrays import Ints, combine, compress, representatives
 from didinfer.data.numeric import infinite_values
 from didinfer.errors import DiDError
 
-# What a missing value becomes in Stata, or after astype(str). "NA" is Namibia.
+# What a missing value becomes in Stata, or after astype(str). "NA" is left out: it is Namibia.
 MISSING_TEXT = frozenset(
     {"", ".", "nan", "NaN", "<NA>", "NaT", *(f".{letter}" for letter in ascii_lowercase)}
 )
@@ -74,7 +74,8 @@ def code_labels(column: pd.Series) -> Labels:
             codes, distinct = pd.factorize(column)
         except (TypeError, NotImplementedError) as error:
             raise DiDError(
-                f"The values of {column.name!r} cannot serve as labels: {error}"
+                f"The values of {column.name!r} cannot serve as labels ({error}). Convert the "
+                "column to numbers, text or dates."
             ) from error
     values = _plain(distinct)
     if values.dtype.kind == "f" and np.isinf(values).any():
@@ -98,7 +99,7 @@ def code_labels(column: pd.Series) -> Labels:
 
 
 def _plain(values: pd.Index) -> pd.Index:
-    """Leave nullable and Arrow types behind."""
+    """Convert nullable and Arrow types to ordinary NumPy or Python values."""
     if isinstance(values.dtype, np.dtype) and values.dtype.kind != "O":
         return values
     return pd.Index(values.tolist(), tupleize_cols=False)
@@ -126,6 +127,7 @@ def interact(parts: list[Labels]) -> Labels:
 
 
 def _folded(value: object) -> str:
+    """A label without the differences of case, spacing and punctuation that are likely typos."""
     text = str(value)
     if not text.isascii():
         text = unicodedata.normalize("NFKC", text)
@@ -147,7 +149,7 @@ def near_duplicates(values: pd.Index) -> list[object]:
 
 
 def label_warnings(labels: Mapping[str, Labels]) -> list[str]:
-    """Signs that one group is spelled in two ways."""
+    """Warn if one group appears to be spelled in two ways."""
     messages = []
     for name, column in labels.items():
         if alike := near_duplicates(column.values):
@@ -158,8 +160,9 @@ def label_warnings(labels: Mapping[str, Labels]) -> list[str]:
                 for value in alike[:2]
             )
             messages.append(
-                f"Labels of {name} differ only by case or spaces, a full stop, or how a number or "
-                f"a character is written, such as {first} and {second}. They count as different, "
-                "and one that has a single row is dropped."
+                f"Some labels of {name} differ only by case or spaces, by a full stop, or in how a "
+                f"number or a character is written, such as {first} and {second}. They count as "
+                "different groups, and a group with a single row is dropped. If they are the same "
+                "group, give them the same label."
             )
     return messages

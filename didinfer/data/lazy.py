@@ -26,12 +26,12 @@ _TEXT = (nw.String, nw.Categorical, nw.Enum)
 
 
 def weight_powers(weighted: bool) -> tuple[int, ...]:
-    """CR2 on weighted rows needs the cross-products under 1, w and w squared."""
+    """The powers of the weight in the sums. Weighted CR2 needs 1, ``w`` and ``w**2``."""
     return (0, 1, 2) if weighted else (1,)
 
 
 class LazyTable:
-    """A lazy frame under aliases: an engine may read a name such as ``^z$`` as a pattern."""
+    """A lazy frame with its columns renamed, since an engine may read ``^z$`` as a pattern."""
 
     def __init__(self, frame: nw.LazyFrame[Any]) -> None:
         self.schema = frame.collect_schema()
@@ -39,7 +39,7 @@ class LazyTable:
         prefix = "c" * (1 + max(map(len, self.columns), default=0))
         self._alias = {name: f"{prefix}{n}" for n, name in enumerate(self.columns)}
         if frame.implementation.is_duckdb():
-            # Its own renaming would expand a column called *.
+            # narwhals' rename would expand a DuckDB column called * into all columns.
             quoted = ('"' + name.replace('"', '""') + '"' for name in self.columns)
             pairs = map(" AS ".join, zip(quoted, self._alias.values()))
             self.frame = nw.from_native(frame.to_native().project(", ".join(pairs)))
@@ -48,7 +48,7 @@ class LazyTable:
 
     @classmethod
     def of(cls, data: Any) -> LazyTable | None:
-        """None if the data are in memory."""
+        """Wrap a lazy frame, or return None if the data are in memory."""
         frame = None if isinstance(data, pd.DataFrame) else nw.from_native(data, pass_through=True)
         return cls(frame) if isinstance(frame, nw.LazyFrame) else None
 
@@ -67,7 +67,7 @@ class LazyTable:
     def extremes(
         self, by: Sequence[str], wanted: pd.Index, skipped: Sequence[str]
     ) -> Iterator[tuple[str, pd.Series]]:
-        """Each other column's least values in the `wanted` groups, then its greatest."""
+        """For each other column, its minimum in each `wanted` group, followed by its maximum."""
         others = {
             name: self[name].cast(nw.String if self.is_text(name) else nw.Float64)
             for name, kind in self.schema.items()
@@ -91,10 +91,11 @@ class LazyTable:
 
 @dataclass(frozen=True, eq=False)
 class Sums:
-    """One entry a cell: its `labels`, and sums about an `anchor`, keyed by the power of the weight.
+    """The sums that the engine returns, with one entry for each cell.
 
-    `first` and `second` hold the sums of the deviations and of their products. They are empty when
-    every cell is one row.
+    `anchor` is each column's minimum in the cell. `first` holds the sums of deviations from it, and
+    `second` the sums of their products. Both are keyed by the power of the weight, and are empty if
+    every cell is a single row.
     """
 
     labels: dict[str, Labels]
@@ -111,12 +112,13 @@ class Sums:
 
 
 def read_sums(table: LazyTable, spec: Specification) -> Sums:
-    """Three scans: one checks and counts, one finds an anchor in each cell, one sums about it."""
+    """Sum the frame by cell in three scans: check the rows, find each cell's anchor, and sum."""
     terms = spec.terms
     if terms.treatment is None or not all(map(is_column, terms.factors)):
         raise DiDError(
-            "A lazy frame takes only plain numeric columns and their products left of '|'. "
-            "Compute the other terms as columns first, or collect the frame."
+            "With a lazy frame, the formula before '|' can hold only plain numeric columns and "
+            "their products. Compute the other terms as columns first, or collect the frame into "
+            "memory."
         )
     numeric = dict.fromkeys(
         [*map(factor_name, terms.factors), *filter(None, [spec.weights, spec.size])]
@@ -124,7 +126,8 @@ def read_sums(table: LazyTable, spec: Specification) -> Sums:
     for name in numeric:
         if not (table.schema[name].is_numeric() or table.schema[name] == nw.Boolean):
             raise DiDError(
-                f"The column {name!r} of a lazy frame must be numeric; it is {table.schema[name]}."
+                f"The column {name!r} of a lazy frame must be numeric, but its type is "
+                f"{table.schema[name]}. Cast it to a number, or collect the frame into memory."
             )
     value = {name: table[name].cast(nw.Float64) for name in numeric}
     key = {name: f"k{position}" for position, name in enumerate(spec.keys)}
@@ -222,7 +225,7 @@ def _screen(frame: nw.LazyFrame[Any], columns: list[str]) -> dict[str, Any]:
 def _dropped(
     table: LazyTable, frame: nw.LazyFrame[Any], key: dict[str, str], reasons: list[str]
 ) -> Dropped:
-    """One more scan, made only if rows are dropped."""
+    """Describe the dropped rows. This takes one more scan, which is made only if there are any."""
     flags, treatment = [f"r{n}" for n in range(len(reasons))], nw.col("x0")
     groups = (
         frame.filter(~nw.col("keep"))
@@ -244,7 +247,7 @@ def _dropped(
 def _cell_sums(
     frame: nw.LazyFrame[Any], keys: list[str], width: int, extras: list[str]
 ) -> nw.DataFrame[Any]:
-    """One row a cell: its anchors, and the weighted sums of deviations and of their products."""
+    """For each cell, the anchors and the weighted sums of deviations and of their products."""
     anchors = frame.group_by(keys).agg(**{f"a{a}": nw.col(f"x{a}").min() for a in range(width)})
     deviation = [nw.col(f"x{a}") - nw.col(f"a{a}") for a in range(width)]
     weighted = "w" in extras

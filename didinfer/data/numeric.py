@@ -34,7 +34,7 @@ def as_numbers(column: pd.Series) -> Floats | None:
 
 
 def require_numbers(column: pd.Series, role: str) -> Floats:
-    """The column as numbers; categories that are numbers count."""
+    """The column as numbers, or an error. A categorical column of numbers is accepted."""
     plain = column.astype(object) if isinstance(column.dtype, pd.CategoricalDtype) else column
     values = as_numbers(plain)
     if values is None:
@@ -78,16 +78,22 @@ def check_finite(name: str, values: Floats) -> None:
 
 def infinite_values(name: str, count: int) -> DiDError:
     return DiDError(
-        f"{name!r} is infinite (inf) in {count:,} of the rows. Correct them, or set them to "
-        "missing."
+        f"{name!r} is infinite (inf) in {count:,} of the rows. Correct those values, or set them "
+        "to missing so that the rows are dropped."
     )
 
 
 def check_weights(name: str, smallest: float) -> None:
     if smallest < 0:
-        raise DiDError(f"The weights {name!r} hold negative values, such as {smallest:g}.")
+        raise DiDError(
+            f"The weights {name!r} hold negative values, such as {smallest:g}. Correct or drop "
+            "those rows."
+        )
 
 
 def check_sizes(name: str, smallest: float) -> None:
     if smallest <= 0:
-        raise DiDError(f"The size {name!r} must be positive, but holds {smallest:g}.")
+        raise DiDError(
+            f"The size {name!r} must be positive, but it holds {smallest:g}. It should be the "
+            "number of individuals behind each row. Correct or drop those rows."
+        )

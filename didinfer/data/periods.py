@@ -1,4 +1,4 @@
-"""Place period labels in time. The alphabet never decides."""
+"""Work out the order of the periods from their labels. Alphabetical order is never assumed."""
 
 from __future__ import annotations
 
@@ -76,7 +76,7 @@ def _part_number(text: str) -> int:
 
 
 def _date_positions(dates: pd.DatetimeIndex) -> Floats:
-    """Months for monthly or sparser dates, so that years are equally long; otherwise days."""
+    """Dates as months if they are monthly or sparser, so that years are equal; else as days."""
     months = np.asarray(dates.year * 12 + dates.month, dtype=float)
     monthly = dates.day.nunique() == 1 or dates.is_month_end.all()
     if monthly and len(set(months)) == dates.nunique():
@@ -108,7 +108,7 @@ def calendar_positions(values: pd.Index) -> Floats | None:
 
 
 def _day_and_month(texts: list[str]) -> Floats | None:
-    """Dates such as 15/01/2001, if the day can only come first, or only second."""
+    """Positions of dates such as 15/01/2001, or None if day and month could be swapped."""
     matches = [match.groups() for text in texts if (match := _DAY_AND_MONTH.fullmatch(text))]
     if len(matches) < len(texts):
         return None
@@ -122,7 +122,7 @@ def _day_and_month(texts: list[str]) -> Floats | None:
 
 
 def _packed_dates(numbers: Floats) -> Floats | None:
-    """Integers such as 200112, 20014 or 20011231: a year, then its month, quarter or day."""
+    """Positions of integers such as 200112, 20014 or 20011231 (year, then month or quarter)."""
     if not ((numbers == np.round(numbers)).all() and 19000 < numbers.min() <= numbers.max() < 21e6):
         return None
     for shift, per_year in ((10, 4), (100, 12)):
@@ -135,7 +135,7 @@ def _packed_dates(numbers: Floats) -> Floats | None:
 
 
 def natural_positions(values: pd.Index) -> Floats | None:
-    """Positions that the labels themselves give, if they do."""
+    """Positions in time that can be read from the labels alone, or None."""
     if isinstance(values, pd.TimedeltaIndex):
         return np.asarray(values.total_seconds())
     if (numbers := as_numbers(pd.Series(values))) is not None:
@@ -164,11 +164,12 @@ def positions_in_time(labels: Labels, name: str) -> Floats | None:
     if own is not None and len(set(own)) < len(own):
         twins = labels.values[pd.Index(own).duplicated(keep=False) & (own == _repeated(own))]
         raise DiDError(
-            f"The column {name!r} spells one period in two ways: {twins[0]!r} and {twins[1]!r}."
+            f"The column {name!r} spells one period in two ways: {twins[0]!r} and {twins[1]!r}. "
+            "Give each period a single label."
         )
     if declared is None:
         return own
-    # Stata's encode, for one, declares the alphabetical order; that says nothing about time.
+    # A declared order that is alphabetical, as from Stata's encode, says nothing about time.
     alphabetical = bool((np.diff(declared) > 0).all())
     if own is not None and (alphabetical or (np.argsort(own) == np.argsort(declared)).all()):
         return own
@@ -180,7 +181,7 @@ def positions_in_time(labels: Labels, name: str) -> Floats | None:
 
 
 def order_periods(columns: dict[str, Labels]) -> tuple[Labels, bool]:
-    """The periods that a column, or a year and its parts, make; and whether they are in order."""
+    """The periods defined by one column or by year and season, and whether their order is known."""
     parts: list[Labels] = []
     ordered = True
     for name, labels in sorted(columns.items(), key=lambda item: named_like_season(item[0])):
@@ -200,7 +201,7 @@ def _repeated(positions: Floats) -> float:
 
 def unknown_order(name: str | None, example: object, purpose: str) -> DiDError:
     return DiDError(
-        f"{purpose} needs the order of the periods, which cannot be told from labels of {name!r} "
-        f"such as {example!r}. Convert the column to numbers, dates, or a categorical in the "
-        "order of time."
+        f"{purpose} needs the order of the periods, which cannot be worked out from labels of "
+        f"{name!r} such as {example!r}. Convert the column to numbers, to dates, or to an ordered "
+        "categorical."
     )

@@ -75,7 +75,10 @@ def _by_row(value: Any, code: str, table: Table) -> Any:
         return replace(value, values=_by_row(value.values, code, table))
     if isinstance(value, (pd.Series, pd.DataFrame)) and not value.index.equals(table.index):
         if not (value.index.is_unique and table.index.is_unique):
-            raise DiDError(f"{code!r} does not line up with the rows of the data.")
+            raise DiDError(
+                f"The result of {code!r} does not line up with the rows of the data, because its "
+                "index differs. Compute it as a column of the data first."
+            )
         value = value.reindex(table.index)
     if isinstance(value, dict):
         return value
@@ -117,13 +120,18 @@ def read_factors(terms: Terms, table: Table, context: Mapping[str, Any]) -> Fact
 
 
 def _labelled_treatment(column: pd.Series, notes: list[str]) -> Floats:
-    """Read Stata's labelled 0 and 1. Without a credible order the sign would be a guess."""
+    """Read an ordered categorical with two levels, as from Stata's value labels, as 0 and 1.
+
+    Any other text is refused, because the sign of the effect would be a guess.
+    """
     if isinstance(column.dtype, pd.CategoricalDtype) and column.cat.ordered:
         used = column.cat.remove_unused_categories().cat
         if len(used.categories) == 2 and used.categories.dtype.kind == "O":
             off, on = map(str, used.categories)
             if not _MEANS_OFF.match(on):
-                notes.append(f"{column.name} is read as 0 for {off!r} and 1 for {on!r}.")
+                notes.append(
+                    f"The treatment {column.name} is read as 0 for {off!r} and 1 for {on!r}."
+                )
                 return np.where(used.codes < 0, np.nan, used.codes.to_numpy(dtype=float))
     return require_numbers(column, "treatment")
 
@@ -167,14 +175,19 @@ def _check_width(terms: list[Term], factors: Factors, n: int) -> None:
             f"{term_name(widest)} makes {widths[widest]:,} columns. If they are categories, absorb "
             f"them as fixed effects: put {names} after '|'. The estimate stays the same."
         )
-        limits.check_limit("Rows times regressors", max(n, total) * total, limits.ENTRIES, advice)
+        limits.check_limit(
+            "The number of rows times the number of regressors",
+            max(n, total) * total,
+            limits.ENTRIES,
+            advice,
+        )
         limits.check_limit(
             "The number of columns of one term", widths[widest], _WIDEST_TERM, advice
         )
 
 
 def _levels_in_use(values: pd.Series, rows: Ints | None) -> pd.Series:
-    """Only the kept rows' levels count, or the base level might be one without rows."""
+    """The values as a categorical of the levels in `rows`, so that the base level has rows."""
     kept = values if rows is None else values.iloc[rows]
     if isinstance(values.dtype, pd.CategoricalDtype):
         levels = kept.cat.remove_unused_categories().cat.categories
@@ -188,7 +201,10 @@ def _levels_in_use(values: pd.Series, rows: Ints | None) -> pd.Series:
 def _materialize(
     terms: list[Term], factors: Factors, n: int, rows: Ints | None
 ) -> tuple[pd.DataFrame, dict[str, list[str]]]:
-    """Code the terms beside an intercept, which the effects absorb; and name their columns."""
+    """The design matrix from formulaic, and the names of each term's columns.
+
+    Terms are coded as if there were an intercept, which the fixed effects absorb.
+    """
     known = [Term([Factor(f.expr, eval_method="lookup") for f in term.factors]) for term in terms]
     formula: Any = Formula([Term([Factor("1", eval_method="literal")]), *known])  # type: ignore[abstract]
     dropped = set() if rows is None else set(np.setdiff1d(np.arange(n), rows).tolist())
@@ -206,8 +222,10 @@ def _materialize(
         )
     except MemoryError:
         raise
-    except Exception as error:  # Contrasts are the caller's code too.
-        raise DiDError(f"Cannot code {listing(map(term_name, terms))}: {error}") from error
+    except Exception as error:  # Contrasts can be the user's code, which may raise anything.
+        raise DiDError(
+            f"The terms {listing(map(term_name, terms))} cannot be turned into columns: {error}"
+        ) from error
     made = {row.term: list(row.columns) for row in matrix.model_spec.structure}
     shown = {name: name.replace("`1`", "1") for name in matrix.columns}
     return matrix.rename(columns=shown), {
@@ -224,7 +242,10 @@ def _treatment_column(terms: Terms, by_term: dict[str, list[str]]) -> str:
     name = term_name(terms.treatment)
     made = by_term[name]
     if not made:
-        raise DiDError(f"The treatment {name!r} never changes: it has a single category.")
+        raise DiDError(
+            f"The treatment {name!r} never changes: it has a single category. Check that the data "
+            "hold both treated and untreated rows."
+        )
     if len(made) > 1:
         raise DiDError(
             f"The treatment {name!r} expands to {len(made)} columns ({listing(made)}). Name one "

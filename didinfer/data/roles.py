@@ -18,6 +18,7 @@ from didinfer.data.labels import Labels
 from didinfer.data.periods import looks_like_time, named_like_season
 from didinfer.formula.specification import Specification
 from didinfer.formula.text import Grouping
+from didinfer.messages import detail
 
 Names = tuple[str, ...]
 
@@ -35,9 +36,10 @@ def named_like_place(name: str) -> bool:
 
 @dataclass(frozen=True)
 class Roles:
-    """`part` names the columns that say whom the treatment reaches inside a cluster and period.
+    """The columns that serve as the cluster and as the time.
 
-    `notes` give the reason for each role that neither a keyword nor its place in the formula gave.
+    If only some rows of a cluster and period are treated, `part` names the columns that say which.
+    `notes` explain each role that was inferred from the data.
     """
 
     cluster: Grouping
@@ -48,7 +50,7 @@ class Roles:
 
 
 class _Structure:
-    """Questions about the cells' labels and their treatment."""
+    """Answers questions about how the cells' labels nest, and where the treatment varies."""
 
     def __init__(self, labels: dict[str, Labels], treatment: Floats) -> None:
         self.labels, self.treatment = labels, treatment
@@ -76,7 +78,7 @@ class _Structure:
         return self._fixed[names, others]
 
     def changing(self, names: Iterable[str]) -> Bools:
-        """The levels inside which the treatment varies."""
+        """For each level of these columns, whether the treatment varies within it."""
         codes = self.codes(names)
         one = np.empty(codes.max() + 1)
         one[codes] = self.treatment
@@ -84,6 +86,7 @@ class _Structure:
         return np.bincount(codes[moved], minlength=len(one)) > 0
 
     def sets_treatment(self, names: Iterable[str]) -> bool:
+        """Whether these columns determine the treatment."""
         names = set(names)
         return names >= self.labels.keys() or not self.changing(names).any()
 
@@ -94,7 +97,7 @@ class _Structure:
 def decide_roles(
     spec: Specification, labels: dict[str, Labels], treatment: Floats, extra: Names = ()
 ) -> Roles:
-    """`extra` are columns from outside the formula, which can only be parts."""
+    """Choose the cluster, the time and the parts. `extra` columns can only be parts."""
     data = _Structure(labels, treatment)
     named = [name for name in labels if name not in extra]
     if spec.cluster is not None:
@@ -108,15 +111,20 @@ def decide_roles(
     else:
         unit, time = _unit_and_time(data, spec, units, named)
         if time and time != _second_effect(spec, unit):
-            notes.append(f"The time is {'^'.join(time)}: the treatment changes along it.")
+            reason = "because the treatment changes along it"
+            notes.append(detail(f"The time variable is {'^'.join(time)}, {reason}."))
     if spec.cluster is None:
         level, reason, rival = _policy_level(data, spec, unit, time)
         if level != spec.effects[0].columns:
-            notes.append(f"The cluster is {'^'.join(level)}: {reason} Pass cluster= to choose.")
+            notes.append(
+                f"The cluster is {'^'.join(level)}, because {reason}. Pass cluster= to choose "
+                "another."
+            )
         if rival:
             warnings.append(
-                f"The treatment depends on both {level[0]} and {rival}, and either could be where "
-                f"the policy is set. The cluster is {level[0]}; otherwise pass cluster={rival!r}."
+                f"The treatment depends on both {level[0]} and {rival}, so the policy could be set "
+                f"at either level. Inference is clustered by {level[0]}. If the policy is set by "
+                f"{rival}, pass cluster={rival!r}."
             )
         unit = level
     part = _part(data, unit, time)
@@ -124,7 +132,7 @@ def decide_roles(
 
 
 def _second_effect(spec: Specification, unit: Names) -> Names:
-    """The time by its place: beside the cluster's own effects, the second or the only other."""
+    """The column that the order of the fixed effects suggests as the time, if there is one."""
     others = [effect for effect in spec.effects if effect.columns != unit]
     later = others if len(others) == 1 else [e for e in others if e != spec.effects[0]]
     plain = later and len(later[0].columns) == 1 and not later[0].slopes
@@ -134,7 +142,11 @@ def _second_effect(spec: Specification, unit: Names) -> Names:
 def _unit_and_time(
     data: _Structure, spec: Specification, units: list[Names], named: list[str]
 ) -> tuple[Names, Names]:
-    """The best time sets the treatment of each unit, looks like a time, and comes second."""
+    """Choose the unit and the time among the fixed effects.
+
+    The best candidate for the time determines the treatment within each unit. After that, a name or
+    values that look like time are preferred, and then second place in the formula.
+    """
     ranked = []
 
     def is_year(name: str) -> bool:
@@ -171,7 +183,7 @@ def _unit_and_time(
 def _with_seasons(
     data: _Structure, spec: Specification, name: str, unit: list[str], named: list[str]
 ) -> Names:
-    """A year takes its quarter along if one effect holds both, or the law starts inside a year."""
+    """Join a quarter or month to the year if one effect has both, or treatment starts mid-year."""
     time: Names = (name,)
     if named_like_season(name):
         return time
@@ -187,13 +199,13 @@ def _with_seasons(
 def _policy_level(
     data: _Structure, spec: Specification, unit: Names, time: Names
 ) -> tuple[Names, str, str | None]:
-    """The cluster, the reason for it, and a column that would do as well."""
+    """The cluster, the reason for choosing it, and a column that is equally plausible, if any."""
     timeless = [tuple(c for c in effect.columns if c not in time) for effect in spec.effects]
     first = tuple(column for column in unit if column not in time) or unit
     columns = list(dict.fromkeys(column for names in timeless for column in names))
     candidates = dict.fromkeys([first, *filter(None, timeless), *((name,) for name in columns)])
     if len(candidates) == 1 or not time:
-        return first, "it is the effect that is not the time.", None
+        return first, "it is the fixed effect that is not the time", None
     setters = [names for names in candidates if data.sets_treatment([*names, *time])]
     if all(len(names) > 1 for names in setters):
         for pair in combinations(columns, 2):
@@ -209,13 +221,13 @@ def _policy_level(
             and not _restates_treatment(data, names, time)
         ]
     elif first == unit and spec.bar and not data.changing(first).all():
-        setters = []  # The policy is finer than the first effect, which is safe.
+        setters = []  # The policy is set at a finer level, so the first effect is a safe cluster.
     level = min(setters, key=data.levels, default=first)
-    return level, f"the treatment is set for each {'^'.join(level)} as a whole.", None
+    return level, f"the treatment is set for each {'^'.join(level)} as a whole", None
 
 
 def _restates_treatment(data: _Structure, names: Names, time: Names) -> bool:
-    """A flag for the ever treated, or a cohort, groups the clusters by their treatment alone."""
+    """Whether the columns only group clusters by their treatment, as a cohort variable does."""
     if any(map(named_like_place, names)):
         return False
     changing = data.changing(names)
@@ -227,7 +239,7 @@ def _restates_treatment(data: _Structure, names: Names, time: Names) -> bool:
 def _is_triple_difference(
     data: _Structure, spec: Specification, pair: Sequence[str], first: Names, time: Names
 ) -> bool:
-    """The treatment reaches the same levels of one column in each treated level of the other."""
+    """Whether the same levels of one column are treated in each treated level of the other."""
     a, b = pair
     if data.fixes([a], [b]) or data.fixes([b], [a]) or not data.sets_treatment([*pair, *time]):
         return False
@@ -244,7 +256,11 @@ def _is_triple_difference(
 def _side_that_adopts(
     data: _Structure, pair: Sequence[str], time: Names
 ) -> tuple[Names, str, str | None]:
-    """Dates that differ mark the side that adopts. Failing that, its name or its many levels do."""
+    """In a triple difference, choose the column at which the policy is set.
+
+    It is the one whose levels adopt at different dates. If dates do not differ, it is the one that
+    is named like a place, or else the one with more levels.
+    """
     on = data.changing(pair)[data.codes(pair)]
 
     def marks(name: str) -> tuple[bool, bool, int]:
@@ -254,12 +270,12 @@ def _side_that_adopts(
 
     level, other = sorted(pair, key=marks, reverse=True)
     unsure = marks(level)[:2] == marks(other)[:2] and marks(other)[2] >= _PLAUSIBLE_CLUSTERS
-    reason = f"this is a triple difference, which compares levels of {other} inside each {level}."
+    reason = f"this is a triple difference that compares levels of {other} within each {level}"
     return (level,), reason, other if unsure else None
 
 
 def _part(data: _Structure, cluster: Names, time: Names) -> Names:
-    """The fewest further columns that fix the treatment in a cluster and period."""
+    """The fewest further columns that determine the treatment within a cluster and period."""
     if not time or data.sets_treatment([*cluster, *time]):
         return ()
     others = [name for name in data.labels if name not in (*cluster, *time)]

@@ -1,4 +1,4 @@
-"""Look through the frame's other columns for what the formula leaves out of the design."""
+"""Search the frame's other columns for a level of policy, or a subgroup, that the formula omits."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ from didinfer.data.table import Table
 from didinfer.errors import DiDError
 
 FALSE_ALARMS = 0.005
-"""How often a law that falls on clusters at random may be taken for a coarser one."""
+"""The highest chance of warning about a coarser level when clusters were treated at random."""
 
 ROWS_READ = 4_000
 """A search reads about this many rows of each column, however long the frame is."""
@@ -27,15 +27,16 @@ _GROUPS_FOR_A_PARTIAL_LAW = 10
 
 
 def spaced(positions: Ints, most: int) -> Ints:
+    """At most `most` of the positions, evenly spaced."""
     return positions[:: math.ceil(len(positions) / most)] if len(positions) else positions
 
 
 @dataclass(frozen=True)
 class CrossSection:
-    """Some clusters in one period, with `on` marking the smaller side of the treatment.
+    """A sample of clusters in one period. `on` marks the treated or the controls, if fewer.
 
-    `start` is the number of the period in which a cluster's treatment first changes, and -1 for
-    never. `date` is that period's label, if it is a number.
+    `start` is the number of the period in which a cluster's treatment first changes, or -1 if it
+    never does. `date` is that period's label, if it is a number.
     """
 
     on: Bools
@@ -45,7 +46,10 @@ class CrossSection:
 
 @dataclass(frozen=True)
 class Coarser:
-    """The treated clusters lie in `reached` of the column's `groups`, and fill them if `whole`."""
+    """A column with `groups` groups, of which `reached` contain treated clusters.
+
+    `whole` is true if every cluster in those groups is treated.
+    """
 
     name: str
     groups: int
@@ -94,7 +98,7 @@ def coarser_column(
 
 
 def _restates_treatment(section: CrossSection, group: Ints, values: pd.Series) -> bool:
-    """A flag, a dose or a date of adoption is made from the treatment, and shows nothing new."""
+    """Whether the column is derived from the treatment, like a flag, a dose or an adoption date."""
     never = section.start < 0
     if group.max() < 2 or values.dtype.kind == "M":
         return True
@@ -117,9 +121,9 @@ def subgroup_column(
     preferred: Sequence[str],
     skipped: Sequence[str],
 ) -> tuple[str, Labels] | None:
-    """A column that says which of a unit's rows the treatment reaches, with its labels in all rows.
+    """Find a column that says which of a unit's rows are treated; return its name and labels.
 
-    `rows` lie in the cells where the treatment varies, and `covered` marks those that it reaches.
+    `rows` lie in the cells within which the treatment varies, and `covered` marks the treated ones.
     """
     some, found = table.take(rows), []
     for name in table.columns:
@@ -134,7 +138,7 @@ def subgroup_column(
         if unrepeated and values is not None and (values != np.round(values)).any():
             continue
         labels = code_labels(table[name])
-        # A copy of the treatment would mark nobody in the other cells.
+        # A copy of the treatment marks no rows in untreated cells, so it is not a subgroup.
         marked = np.isin(labels.codes, labels.codes[rows[covered]]).sum()
         if 2 * len(labels.values) <= len(table) and marked >= 2 * covered.sum():
             return name, labels

@@ -16,7 +16,7 @@ class Table:
     """A snapshot of an in-memory frame. Named index levels count as columns."""
 
     def __init__(self, frame: Any, added: Mapping[str, pd.Series] | None = None) -> None:
-        """`added` are columns that the user gave beside the frame."""
+        """Wrap `frame`. `added` are columns that the user passed separately, such as weights."""
         self.frame, self.added = frame, dict(added or {})
         if isinstance(frame, pd.DataFrame):
             names = [*frame.columns, *frame.index.names]
@@ -59,13 +59,16 @@ class Table:
             return pd.Series(self.frame.index.get_level_values(key), name=name)
         column = self.frame[key]
         if isinstance(column, pd.DataFrame):
-            raise DiDError(f"The data have {column.shape[1]} columns named {name!r}. Keep one.")
+            raise DiDError(
+                f"The data have {column.shape[1]} columns named {name!r}. Rename or drop all but "
+                "one."
+            )
         if isinstance(column.dtype, pd.ArrowDtype) and "dictionary" in str(column.dtype):
             return _from_arrow(column.array.__arrow_array__(), name).set_axis(column.index)
         return column.sparse.to_dense() if isinstance(column.dtype, pd.SparseDtype) else column
 
     def take(self, rows: Ints, names: Sequence[str] | None = None) -> Table:
-        """Some of the rows, without converting the others; of `names` at least."""
+        """These rows, with at least the columns `names`. The other rows are not converted."""
         added = {name: column.iloc[rows] for name, column in self.added.items()}
         if isinstance(self.frame, pd.DataFrame):
             return Table(self.frame.take(rows), added)
@@ -78,7 +81,7 @@ class Table:
         return Table(pd.DataFrame(taken), added)
 
     def named_columns(self) -> list[tuple[Any, pd.Series]]:
-        """Every column but the index's, as pandas holds it."""
+        """Each column's name and pandas values, without the levels of the index."""
         if isinstance(self.frame, pd.DataFrame):
             return [*self.frame.items(), *self.added.items()]
         return [(name, self[name]) for name in self.columns]
@@ -94,7 +97,7 @@ class Table:
 
 
 def _from_arrow(column: Any, name: str) -> pd.Series:
-    """Decode a dictionary first: converted as it is, it would fill its nulls with a category."""
+    """Convert an Arrow column. A dictionary is decoded first, or its nulls would get a category."""
     kind = column.type
     if getattr(kind, "ordered", False):
         return column.to_pandas().rename(name)

@@ -1,4 +1,4 @@
-"""The model as the user wrote it: terms, effects and keywords.
+"""Parse the model as the user wrote it: terms, fixed effects and keywords.
 
-A line here touches text and formulaic, and never the data.
+This package works on text and on formulaic's objects. It never reads the data.
 """

@@ -1,4 +1,8 @@
-"""Refuse arithmetic that a formula would read as something else: there, x^2 is x and y - x is y."""
+"""Refuse arithmetic that a formula would silently misread.
+
+In a formula, ``x^2`` means ``x`` and ``y - x`` means ``y``. The error shows the ``I(...)`` to
+write.
+"""
 
 from __future__ import annotations
 
@@ -16,7 +20,7 @@ def _sign(node: Any) -> str | None:
 
 
 def _written(node: Any, inside: int = 0) -> str:
-    """The node as Python arithmetic."""
+    """The node written as Python arithmetic. `inside` is the precedence of its parent."""
     if isinstance(node, Token):
         quoted = node.kind is Token.Kind.NAME and not node.token.isidentifier()
         return f"`{node.token}`" if quoted else node.token
@@ -30,10 +34,13 @@ def _written(node: Any, inside: int = 0) -> str:
 def _refusal(node: ASTNode) -> DiDError:
     sign = _sign(node)
     if sign == "-":
-        # Of a + b - c, the user meant b - c.
+        # In a + b - c, the user most likely meant the difference b - c.
         left, right = node.args
         node = ASTNode(node.operator, [left.args[1] if _sign(left) == "+" else left, right])
-    message = f"In a formula, {sign!r} is not arithmetic. Write I({_written(node)})."
+    message = (
+        f"In a formula, {sign!r} is not arithmetic. To calculate with columns, write "
+        f"I({_written(node)})."
+    )
     if sign == "/":
         message += " To nest b in a, write a + a:b."
     return DiDError(message)
@@ -61,7 +68,7 @@ def _is_number(node: Any) -> bool:
 
 
 def _is_idle(node: ASTNode) -> bool:
-    """Whether the operator does nothing that a user could have wanted of a formula."""
+    """Whether the operator has no useful meaning in a formula, so arithmetic was intended."""
     sign = _sign(node)
     if sign not in ("-", "*", ":", "/", *_POWERS):
         return False

@@ -1,4 +1,4 @@
-"""The whole request, as the formula and the keywords give it."""
+"""The specification of a model: its formula and keywords, parsed and checked together."""
 
 from __future__ import annotations
 
@@ -29,7 +29,7 @@ from didinfer.formula.text import (
 
 
 class Schema(Protocol):
-    """What the meaning of a formula depends on."""
+    """What the parser needs to know about the data: the columns, and which are categorical."""
 
     columns: tuple[str, ...]
 
@@ -40,10 +40,11 @@ class Schema(Protocol):
 
 @dataclass(frozen=True)
 class Specification:
-    """`cluster` and `time` are None where the data must decide them.
+    """The terms, the fixed effects, and the columns that the keywords name.
 
-    `bar` says that the effects were written after ``|``, so that their order has a meaning.
-    `categories` are the columns that enter as dummies beside the effects.
+    `cluster` and `time` are None if they are to be inferred from the data. `bar` is true if the
+    fixed effects were written after ``|``, so that their order has a meaning. `categories` are the
+    columns that enter as dummy variables and are not absorbed.
     """
 
     terms: Terms
@@ -78,8 +79,9 @@ class Specification:
             terms, effects = _absorb_dummies(terms, schema, treatment)
             if not effects and cluster is None:
                 raise DiDError(
-                    f"The formula has no '|'. Put the absorbed effects after it: {EXAMPLE}. "
-                    "For a regression without them, pass cluster= and time=."
+                    "The formula has no '|', so it has no fixed effects. Put them after '|', as in "
+                    f"{EXAMPLE}. To fit a regression without fixed effects, pass cluster= and "
+                    "time=."
                 )
         chosen = Terms.choose(outcome, terms, text, treatment)
         dummies = (_category(factor, schema) for term in terms for factor in term.factors)
@@ -101,12 +103,16 @@ class Specification:
         if self.time is None:
             return
         if self.time.slopes:
-            raise DiDError(f"The time {self.time.name!r} cannot have a slope. Write a or a^b.")
+            raise DiDError(
+                f"time={self.time.name!r} includes a trend, which belongs in the formula. Name one "
+                "column, or two as in 'year^quarter'."
+            )
         unit = self.cluster or (self.effects[0] if self.bar or len(self.effects) == 1 else None)
         if unit is not None and unit.columns == self.time.columns:
             raise DiDError(
-                f"{self.time.label!r} cannot be both the cluster and the time. The cluster "
-                "defaults to the first effect: put the unit first, or pass cluster=."
+                f"{self.time.label!r} cannot be both the cluster and the time. By default the "
+                "cluster is the first fixed effect, so put the unit first after '|', or pass "
+                "cluster=."
             )
 
     @property
@@ -130,9 +136,9 @@ def _refuse_event_study_syntax(text: str, context: Mapping[str, Any]) -> None:
     else:
         treatment = "a column that is 1 from adoption on"
     raise DiDError(
-        f"{found[1]}(...) is fixest's syntax. For effects by event time, fit the model with "
-        f"{treatment} as the treatment, and call .event_study() on the results. For plain "
-        "categories, write C(...)."
+        f"{found[1]}(...) is fixest's syntax, which didinfer does not read. For effects by event "
+        f"time, fit the model with {treatment} as the treatment, and call .event_study() on the "
+        "results. For a categorical variable, write C(...)."
     )
 
 
@@ -146,7 +152,10 @@ def _category(factor: Factor, schema: Schema) -> str | None:
 def _absorb_dummies(
     terms: list[Term], schema: Schema, treatment: str | None
 ) -> tuple[list[Term], list[Grouping]]:
-    """Read ``C(state) + C(year) + C(state):year`` as effects. The regression stays the same."""
+    """Turn terms such as ``C(state) + C(year) + C(state):year`` into absorbed fixed effects.
+
+    The estimates stay the same. Returns the terms that remain, and the fixed effects.
+    """
     columns = {term: [_category(factor, schema) for factor in term.factors] for term in terms}
     dummies = {term: Grouping(tuple(names)) for term, names in columns.items() if all(names)}  # type: ignore[arg-type]
     for term in terms:
@@ -166,7 +175,7 @@ def _absorb_dummies(
             timed = any(factor_name(slope) in effect.columns for effect in dummies.values())
             if is_column(slope) and timed and Term([level]) in dummies:
                 trends[term] = Term([level]), factor_name(slope)
-    # The coding of an interaction depends on its main effects, so those stay beside it.
+    # The coding of an interaction depends on its main effects, so those must remain regressors.
     while needed := [
         dummy
         for dummy in dummies

@@ -1,4 +1,4 @@
-"""The left of ``|`` as formulaic terms, and which of them is the treatment."""
+"""Parse the part of a formula before ``|``, and decide which term is the treatment."""
 
 from __future__ import annotations
 
@@ -47,7 +47,9 @@ def _parse(text: str, check: Callable[[Any], None] | None = None) -> tuple[Term,
             check(DefaultFormulaParser(include_intercept=False).get_ast(safe))
         parsed: Any = Formula(safe, _ordering="none")  # type: ignore[abstract]
     except (FormulaicError, SyntaxError) as error:
-        raise DiDError(f"Cannot read {text!r}: {str(error).splitlines()[0]}") from error
+        raise DiDError(
+            f"The formula cannot be read at {text!r}: {str(error).splitlines()[0]}"
+        ) from error
     return tuple(
         Term(Factor(f.expr.replace(_STAND_IN, _ONE), eval_method=f.eval_method) for f in t.factors)
         for t in parsed
@@ -57,9 +59,11 @@ def _parse(text: str, check: Callable[[Any], None] | None = None) -> tuple[Term,
 
 @dataclass(frozen=True)
 class Terms:
-    """`treatment` is None where the user `requested` one column of a wider term.
+    """The outcome, the regressors, and the regressor that is the treatment.
 
-    `main_effect` is the first term of an ``a*b`` whose product became the treatment by default.
+    `requested` is the user's ``treatment=``. `treatment` is None if that names one column of a term
+    with several columns. If the formula starts with ``a*b`` and the interaction became the
+    treatment by default, `main_effect` is ``a``.
     """
 
     outcome: Term
@@ -77,7 +81,7 @@ class Terms:
             raise DiDError("The formula has no regressor. Put the treatment first after '~'.")
         if treatment is not None:
             return cls(outcome, terms, _named_term(treatment, terms), treatment, None)
-        # The first piece as typed; of a*b, that is the product.
+        # The treatment is the first term as typed. For a*b, it is the interaction a:b.
         pieces = filter(None, split_outside(text, "+"))
         typed = next(kept for piece in pieces if (kept := [t for t in _parse(piece) if t in terms]))
         chosen = terms[terms.index(max(typed, key=lambda term: term.degree))]
@@ -109,7 +113,10 @@ def parse_terms(
         )
     terms = _parse(regressors, check_regressors)
     if outcomes[0] in terms:
-        raise DiDError(f"The outcome {outcome!r} is also among the regressors.")
+        raise DiDError(
+            f"The outcome {outcome!r} is also among the regressors. Remove it from the right of "
+            "'~'."
+        )
     for factor in (factor for term in (*outcomes, *terms) for factor in term.factors):
         if is_column(factor) and factor_name(factor) not in available:
             raise unknown("column", factor_name(factor), available)
@@ -118,7 +125,10 @@ def parse_terms(
 
 def _named_term(treatment: str, terms: list[Term]) -> Term | None:
     if not isinstance(treatment, str):
-        raise DiDError(f"treatment must name a regressor; got a {type(treatment).__name__}.")
+        raise DiDError(
+            "treatment= must be the name of a regressor in the formula, but it is a "
+            f"{type(treatment).__name__}."
+        )
     chosen = next((term for term in terms if term_name(term) == treatment), None)
     if chosen is not None or "[" in treatment:
         return chosen

@@ -1,7 +1,7 @@
-"""Seeded generators for the designs of the five papers, and a general one.
+"""Simulated panels: a general one, and the designs of five published studies.
 
-Each returns a frame with the columns ``unit``, ``period`` (from 1), ``treat`` and ``y``, ready for
-``DiD.from_formula("y ~ treat | unit + period", frame)``. The treated units come first.
+Each function returns a frame with the columns ``unit``, ``period`` (from 1), ``treat`` and ``y``,
+ready for ``DiD.from_formula("y ~ treat | unit + period", frame)``. The treated units come first.
 """
 
 from __future__ import annotations
@@ -38,8 +38,9 @@ def _treatment(n_units: int, n_periods: int, starts: Sequence[int] | Ints) -> Fl
     check_integer("n_periods", n_periods, 2)
     if not 0 < len(starts) < n_units or min(starts) < 2 or max(starts) > n_periods:
         raise DiDError(
-            f"The design needs treated and control units, and treatment that starts in a period "
-            f"from 2 to {n_periods}; got {len(starts)} treated of {n_units}."
+            "The design needs both treated and control units, and a treatment that starts between "
+            f"period 2 and period {n_periods}. Here {len(starts)} of {n_units} units are treated. "
+            "Check the number of units and the start periods."
         )
     treat = np.zeros((n_units, n_periods))
     treat[: len(starts)] = np.arange(1, n_periods + 1) >= np.asarray(starts)[:, None]
@@ -67,18 +68,38 @@ def panel(
     treated_correlation: float = 0.0,
     seed: Seed = 0,
 ) -> pd.DataFrame:
-    """A panel with unit effects, period effects and AR(1) errors.
+    """Simulate a panel with unit effects, period effects and AR(1) errors of variance one.
 
     Parameters
     ----------
+    n_treated, n_controls, n_periods : int
+        The numbers of treated units, control units and periods.
     start : int or sequence of int, optional
-        The first treated period, for all or for each. By default just after the middle.
+        The first treated period, for all treated units or for each. The default is just after the
+        middle.
+    effect : float
+        The true effect of the treatment.
+    rho : float
+        The first-order autocorrelation of the errors.
     errors : {"normal", "skewed", "uniform", "mixture"}
-        The shocks. Skewed ones are exponential.
+        The distribution of the shocks. Skewed shocks are exponential.
     sizes : sequence, optional
-        Each unit's size, kept as the column ``size``. Its errors have variance ``1 / size``.
+        Each unit's size, returned as the column ``size``. Its errors have variance ``1 / size``.
     treated_correlation : float
         The share of each treated unit's error variance that comes from a shock they all share.
+    seed : int or numpy.random.Generator
+        The source of random numbers.
+
+    Returns
+    -------
+    pandas.DataFrame
+        One row for each unit and period, with the columns ``unit``, ``period``, ``treat`` and
+        ``y``.
+
+    Examples
+    --------
+    >>> from didinfer import simulate
+    >>> simulate.panel(n_treated=2, n_controls=20, n_periods=8, effect=1.0).shape
     """
     rng, n_units = _generator(seed), n_treated + n_controls
     check_integer("n_treated", n_treated)
@@ -111,7 +132,35 @@ def conley_taber(
     errors: str = "normal",
     seed: Seed = 0,
 ) -> pd.DataFrame:
-    """Their section 5: AR(1) errors, and a covariate ``x`` that the treatment moves by `a_x`."""
+    """Simulate the Monte Carlo design in section 5 of Conley and Taber (2011).
+
+    Parameters
+    ----------
+    n_units, n_periods : int
+        The numbers of units and periods.
+    starts : sequence of int
+        The first treated period of each treated unit.
+    effect : float
+        The true effect of the treatment.
+    rho : float
+        The first-order autocorrelation of the errors.
+    a_x : float
+        How much the treatment raises the covariate ``x``, whose own coefficient is one.
+    errors : {"normal", "skewed", "uniform", "mixture"}
+        The distribution of the shocks.
+    seed : int or numpy.random.Generator
+        The source of random numbers.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The columns of `panel`, and ``x``.
+
+    Examples
+    --------
+    >>> from didinfer import simulate
+    >>> list(simulate.conley_taber())
+    """
     rng, treat = _generator(seed), _treatment(n_units, n_periods, starts)
     x = a_x * treat + rng.standard_normal(treat.shape)
     noise = processes.autoregress(processes.shocks(rng, treat.shape, errors), rho)
@@ -126,10 +175,32 @@ def ferman_pinto(
     effect: float = 0.0,
     seed: Seed = 0,
 ) -> pd.DataFrame:
-    """Their section V: two periods, one treated unit, and means of ``size`` individuals.
+    """Simulate section V of Ferman and Pinto (2019): two periods and one treated unit.
 
-    Sizes are uniform between the two `sizes`. Individuals have variance one and this intra-cell
-    `correlation`.
+    Each outcome is the mean of ``size`` individuals, who each have variance one.
+
+    Parameters
+    ----------
+    n_units : int
+        The number of units.
+    correlation : float
+        The correlation between individuals in the same unit and period.
+    sizes : pair of int
+        The smallest and the largest size. Sizes are uniform between them.
+    effect : float
+        The true effect of the treatment.
+    seed : int or numpy.random.Generator
+        The source of random numbers.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The columns of `panel`, and ``size``.
+
+    Examples
+    --------
+    >>> from didinfer import simulate
+    >>> list(simulate.ferman_pinto())
     """
     check_number("correlation", correlation, -1e-12, 1)
     rng, treat = _generator(seed), _treatment(n_units, 2, [2])
@@ -149,11 +220,37 @@ def bertrand_duflo_mullainathan(
     effect: float = 0.0,
     seed: Seed = 0,
 ) -> pd.DataFrame:
-    """Their placebo laws on autoregressive errors: half the units treated from a random period.
+    """Simulate the placebo laws of Bertrand, Duflo and Mullainathan (2004).
 
-    The period lies between 30% and 80% of the way through, as 1985 to 1995 does in 1979 to 1999.
-    `rho` may list several lags. `scale` is the standard deviation of the errors, and `white_noise`
-    the share of the error variance that is serially independent.
+    Half of the units are treated from a random period. That period lies between 30% and 80% of the
+    way through the panel, as 1985 to 1995 does in 1979 to 1999.
+
+    Parameters
+    ----------
+    n_units, n_periods : int
+        The numbers of units and periods.
+    rho : float or sequence of float
+        The autoregressive coefficients of the errors, one for each lag.
+    white_noise : float
+        The share of the error variance that is serially independent.
+    scale : float
+        The standard deviation of the errors.
+    staggered : bool
+        Whether each treated unit has its own start period.
+    effect : float
+        The true effect of the treatment.
+    seed : int or numpy.random.Generator
+        The source of random numbers.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The columns of `panel`.
+
+    Examples
+    --------
+    >>> from didinfer import simulate
+    >>> simulate.bertrand_duflo_mullainathan(rho=0.5).shape
     """
     check_number("white_noise", white_noise, -1e-12, 1)
     rng = _generator(seed)
@@ -177,12 +274,38 @@ def pustejovsky_tipton(
     outcome_correlation: float = 0.8,
     seed: Seed = 0,
 ) -> pd.DataFrame:
-    """Their difference-in-differences design: three policies and three outcomes, no mean effect.
+    """Simulate the difference-in-differences design of Pustejovsky and Tipton (2018).
 
-    Treated units (half, by default) move from the first policy to the second and then the third,
-    for these `shares` of the periods. The outcomes are stacked: the column ``outcome`` is 1 to 3,
-    and ``treat2_k`` and ``treat3_k`` are the two policies' indicators for outcome ``k``. ``treat``
-    is either policy.
+    There are three policies and three outcomes, and the mean effects are zero. Treated units move
+    from the first policy to the second, and then to the third.
+
+    Parameters
+    ----------
+    n_units, n_periods : int
+        The numbers of units and periods.
+    n_treated : int, optional
+        The number of treated units. The default is half of the units.
+    shares : pair of float
+        The shares of the periods that treated units spend under the second and third policies.
+    icc : float
+        The share of the variance that comes from the unit effects.
+    effect_variance : float
+        The variance of each policy's effect across units.
+    outcome_correlation : float
+        The correlation between the errors of the three outcomes.
+    seed : int or numpy.random.Generator
+        The source of random numbers.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The three outcomes stacked, with the column ``outcome`` from 1 to 3. ``treat2_k`` and
+        ``treat3_k`` indicate the two policies for outcome ``k``, and ``treat`` indicates either.
+
+    Examples
+    --------
+    >>> from didinfer import simulate
+    >>> simulate.pustejovsky_tipton().shape
     """
     check_number("icc", icc, -1e-12, 1)
     check_number("outcome_correlation", outcome_correlation, -1e-12, 1)
@@ -220,11 +343,35 @@ def alvarez_ferman(
     seed: Seed = 0,
     design_seed: int = 0,
 ) -> pd.DataFrame:
-    """Their appendix A.7 on generated areas: shocks shared by ``group`` and by industry mix.
+    """Simulate areas with correlated shocks, after appendix A.7 of Alvarez and Ferman.
 
-    The variance components are the paper's. Sizes and the mixes (``industry_1`` to ``_12``, of
-    length one) are drawn once from `design_seed`. The treated units are the most alike in mix
-    within the first group.
+    Areas share shocks if they are in the same ``group`` or have a similar industry mix. The
+    variance components are the paper's, but the areas are generated. The treated areas are those of
+    the first group that are most alike in their mix. There are two periods.
+
+    Parameters
+    ----------
+    n_treated : int
+        The number of treated areas.
+    n_groups, group_size : int
+        The number of groups, and the number of areas in each.
+    effect : float
+        The true effect of the treatment.
+    seed : int or numpy.random.Generator
+        The source of the shocks.
+    design_seed : int
+        The seed for the areas' sizes and industry mixes, which stay fixed as `seed` changes.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The columns of `panel`, with ``size``, ``group``, and the mix as ``industry_1`` to
+        ``industry_12``, scaled to length one.
+
+    Examples
+    --------
+    >>> from didinfer import simulate
+    >>> simulate.alvarez_ferman(n_groups=10).shape
     """
     check_integer("n_treated", n_treated)
     if n_treated > group_size:

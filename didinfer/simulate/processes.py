@@ -39,7 +39,10 @@ def stationary(
     roots = np.abs(np.roots(np.append(1.0, -np.asarray(rho, dtype=float))))
     slowest = roots.max(initial=0)
     if slowest >= 1:
-        raise DiDError(f"rho={rho!r} is not stationary.")
+        raise DiDError(
+            f"With rho={rho!r} the errors are not stationary. Choose smaller coefficients; a "
+            "single one must lie strictly between -1 and 1."
+        )
     if np.ndim(rho) == 0:
         innovations = shocks(rng, shape, errors)
         innovations[:, 0] /= np.sqrt(1 - slowest**2)

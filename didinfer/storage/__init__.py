@@ -1,10 +1,10 @@
-"""The stored form of fitted results: plain data under a version number, free of our classes.
+"""Pickle fitted results as plain data with a version number, so that later releases can open them.
 
-Pickles name `restore` by its path, so that path and every version's reader must stay. Format 1
-holds NumPy's and the frame library's own objects. Format 2 is the same state as `plain.py`
-writes it, and adds the parts of a cluster, the default method, and a first step's solution.
-Format 3 adds the dates of adoption before rows were dropped, and the family and exposure. A field
-that an older format lacks takes its default.
+Pickles refer to `restore` by its path, so that path must not change, and it must read every format.
+Format 1 holds objects of NumPy and of the data frame library. Format 2 holds the same state as
+written by `plain.py`, and adds the parts of a cluster, the default method, and the solution of a
+first step. Format 3 adds the dates of adoption before rows were dropped, the family and the
+exposure. A field that an older format lacks takes its default.
 """
 
 from __future__ import annotations
@@ -54,7 +54,7 @@ def _as_frame(table: Table) -> pd.DataFrame:
 
 
 def _method_state(method: InferenceMethod | None) -> Any:
-    """Ours by name and options. A user's own is pickled as it is, so its class must be at hand."""
+    """Store a built-in method by name and options. A user's method is pickled as an object."""
     if method is None or BUILT_IN.get(method.name) is not type(method):
         return method
     return {"name": method.name, "options": {n: getattr(method, n) for n in option_names(method)}}
@@ -85,7 +85,8 @@ def restore(version: int, state: Any) -> Any:
     """Refit the stored cells. The formula is not evaluated, so its functions are not needed."""
     if version > VERSION:
         raise DiDError(
-            f"These results are stored in format {version}. Upgrade didinfer to open them."
+            f"These results were saved by a newer release, in format {version}. Upgrade didinfer "
+            "to open them."
         )
     state = state if version == 1 else from_plain(state)
     options, cells, rows = state["estimator"], state["cells"], state["sample"]

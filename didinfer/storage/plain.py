@@ -1,7 +1,7 @@
-"""Arrays, labels and columns as built-in types and raw buffers, which any version can read back.
+"""Convert arrays, labels and columns to built-in types and bytes, which any version can read.
 
-Every container but a list becomes a tuple that starts with a tag. These tags are a stored format:
-add to them, and never change one.
+Every container except a list becomes a tuple that starts with a tag. Saved files depend on these
+tags, so new ones may be added but existing ones must never change.
 """
 
 from __future__ import annotations
@@ -33,7 +33,7 @@ def _period_type(name: str) -> pd.PeriodDtype:
 
 
 def to_plain(value: Any) -> Any:
-    """Objects of other classes are left for pickle to deal with."""
+    """Convert a value to built-in types. Objects of unknown classes are left to pickle."""
     if isinstance(value, list):
         return [to_plain(item) for item in value]
     if type(value) is tuple:
