@@ -1,0 +1,101 @@
+"""Read the predictors of a synthetic control: columns of the data, averaged over some periods."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from didinfer.arrays import Bools, Floats, ratio
+from didinfer.cells.rows import member_rows
+from didinfer.cells.sample import require_rows
+from didinfer.data.numeric import check_finite, require_numbers
+from didinfer.errors import DiDError, listing
+from didinfer.fit.fit import Fit
+from didinfer.formula.text import column_name
+
+
+class Predictor(NamedTuple):
+    """A column and the first and last period of its mean. None means all pre-treatment periods."""
+
+    column: str
+    first: Hashable = None
+    last: Hashable = None
+
+    def __str__(self) -> str:
+        if self.first is None:
+            return self.column
+        span = self.first if self.first == self.last else f"{self.first} to {self.last}"
+        return f"{self.column} ({span})"
+
+    def window(self, periods: pd.Index, start: int) -> Bools:
+        """The periods to average. The treatment first starts in column `start`."""
+        if self.first is None:
+            return np.arange(len(periods)) < start
+        ends = [self.first, self.last]
+        try:
+            if periods.dtype.kind in "iufM" or isinstance(periods, pd.PeriodIndex):
+                return np.asarray((periods >= ends[0]) & (periods <= ends[1]))
+            first, last = (periods.get_loc(end) for end in ends)
+        except (TypeError, KeyError, ValueError):
+            raise DiDError(
+                f"The predictor {str(self)!r} names a period that is not in the data. The periods "
+                f"run from {periods[0]} to {periods[-1]}. Write it as the data do."
+            ) from None
+        return (np.arange(len(periods)) >= first) & (np.arange(len(periods)) <= last)
+
+
+def parse_predictors(given: Any) -> tuple[Predictor, ...]:
+    """From names, ``(name, period)`` and ``(name, first, last)``."""
+    lone = isinstance(given, (str, dict)) or not isinstance(given, Iterable)
+    found = []
+    for item in [given] if lone else given:
+        parts = list(item) if isinstance(item, (tuple, list)) else [item]
+        plain = all(part is None or pd.api.types.is_scalar(part) for part in parts)
+        if not (plain and 1 <= len(parts) <= 3 and isinstance(parts[0], str)):
+            raise DiDError(
+                "predictors must be a list. Each item is a column's name, (name, period) or "
+                f"(name, first period, last period); got {item!r}."
+            )
+        found.append(Predictor(parts[0], *parts[1:2], *parts[1:][-1:]))
+    if not found:
+        raise DiDError("predictors is empty. Name a column, or leave it out to match the outcome.")
+    return tuple(dict.fromkeys(found))
+
+
+def period_means(fit: Fit, predictor: Predictor) -> Floats:
+    """The column's weighted mean over the fitted rows, as clusters by periods; NaN if missing."""
+    index, sample = fit.kernel.cells.index, require_rows(fit.kernel.sample, "predictors=")
+    name = column_name(predictor.column, sample.table.columns)
+    rows, cell = member_rows(index, sample)
+    values = require_numbers(sample.column(name), "predictor")[rows]
+    known = ~np.isnan(values)
+    weight = np.ones(known.sum()) if sample.weight is None else sample.weight[rows][known]
+    slot, size = index.slot[cell[known]], int(np.prod(index.shape))
+    totals = np.bincount(slot, weight * values[known], size), np.bincount(slot, weight, size)
+    return ratio(*totals, np.nan).reshape(index.shape)
+
+
+def read_predictors(fit: Fit, predictors: Iterable[Predictor], start: int, used: Bools) -> Floats:
+    """Clusters by predictors. Every cluster that is `used` must have a value of each."""
+    periods, columns = fit.panel.periods, []
+    for predictor in predictors:
+        window, name = predictor.window(periods, start), str(predictor)
+        if window[start:].any():
+            raise DiDError(
+                f"The predictor {name!r} includes periods after the treatment starts, so the "
+                f"treatment may affect it. End its window in {periods[start - 1]} or earlier."
+            )
+        values = period_means(fit, predictor)[:, window]
+        known = ~np.isnan(values)
+        check_finite(predictor.column, values[known & used[:, None]])
+        if (lacking := used & ~known.any(axis=1)).any():
+            who = "any cluster" if lacking[used].all() else listing(fit.clusters[lacking])
+            raise DiDError(
+                f"The predictor {name!r} has no value in its pre-treatment periods for {who}. "
+                "Choose other periods, or leave out the predictor or those clusters."
+            )
+        columns.append(ratio(np.nansum(values, axis=1), 1.0 * known.sum(axis=1), np.nan))
+    return np.column_stack(columns)

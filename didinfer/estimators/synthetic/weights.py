@@ -1,0 +1,64 @@
+"""The weights of each kind of synthetic estimate.
+
+Throughout, `target` is the treated clusters' mean outcome in the fitted periods, and `before` holds
+the donors' outcomes there, as donors by periods.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from didinfer.algebra.simplex import simplex_weights
+from didinfer.arrays import Floats
+
+
+def _noise(before: Floats) -> float:
+    """The variance of the donors' first differences."""
+    steps = np.diff(before)
+    return float(steps.var(ddof=1)) if steps.size > 1 else 0.0
+
+
+def control_weights(target: Floats, before: Floats) -> Floats:
+    """Minimise the squared gap, with a penalty so small that it only breaks ties."""
+    return simplex_weights(before.T, target, 1e-12 * _noise(before) * len(target))
+
+
+def did_weights(target: Floats, before: Floats, treated_cells: int) -> Floats:
+    """Minimise the squared gap less its mean, plus ``sqrt(treated_cells) s^2 T_pre |w|^2``."""
+    penalty = np.sqrt(treated_cells) * _noise(before) * len(target)
+    return simplex_weights(before.T - before.mean(axis=1), target - target.mean(), penalty)
+
+
+def time_weights(before: Floats, after: Floats) -> Floats:
+    """The mean of periods that best predicts `after`, each donor's post-treatment mean."""
+    penalty = 1e-12 * _noise(before) * len(before)
+    return simplex_weights(before - before.mean(axis=0), after - after.mean(), penalty)
+
+
+def augmented_weights(target: Floats, before: Floats) -> Floats:
+    """The synthetic control's weights ``w``, plus a ridge regression's correction of its gap.
+
+    Notes
+    -----
+    With each period centred on the donors' mean, ``X`` for `before` and ``x`` for `target`, the
+    weights are ``w + X K (x - X'w)``, where ``K = (X'X + penalty I)^-1``. The penalty is the largest
+    of 21 whose cross-validated error is within one standard error of the least. Leaving out period
+    ``t`` changes ``w``. If ``r`` is the gap that then results, the corrected gap in that period is
+    ``(K r)_t / K_tt``, so one decomposition serves every period and penalty.
+    """
+    weights, centre = control_weights(target, before), before.mean(axis=0)
+    target, before = target - centre, before - centre
+    values, vectors = np.linalg.eigh(before.T @ before)
+    if values[-1] <= 1e-24 * (centre @ centre):
+        return weights
+    inverses = 1 / (values + values[-1] * np.logspace(0, -8, 21)[:, None])  # Penalties by periods.
+    errors = np.empty((max(len(target) - 1, 1), len(inverses)))
+    for t in range(len(errors)):
+        others = np.arange(len(target)) != t
+        gap = target - control_weights(target[others], before[:, others]) @ before
+        errors[t] = (inverses @ (vectors[t] * (gap @ vectors)) / (inverses @ vectors[t] ** 2)) ** 2
+    mean = errors.mean(axis=0)
+    spread = errors[:, mean.argmin()].std(ddof=1) if len(errors) > 1 else 0.0
+    chosen = np.argmax(mean <= (1 + 1e-9) * mean.min() + spread / np.sqrt(len(errors)))
+    gap = target - weights @ before
+    return np.asarray(weights + before @ vectors @ (inverses[chosen] * (gap @ vectors)))

@@ -1,0 +1,215 @@
+"""Checks of a synthetic estimate: the balance of predictors, and fits without a donor or early."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from didinfer.arrays import Floats
+from didinfer.cells.design import describe
+from didinfer.cells.rows import subset
+from didinfer.errors import DiDError, listing
+from didinfer.estimators.effects import cell_effects
+from didinfer.estimators.regression.estimation import Estimation, RegressionOptions
+from didinfer.estimators.synthetic import SyntheticEffects
+from didinfer.estimators.synthetic.predictors import Predictor, period_means
+from didinfer.fit.refit import Refit
+from didinfer.reporting import numerals, synthetic_plots
+from didinfer.reporting.summary import Summary, Table
+from didinfer.results.shared.context import Context
+from didinfer.results.shared.displayed import Displayed
+from didinfer.results.synthetic.cohorts import Cohorts
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# A donor with less weight than this hardly enters the estimate, so it is not left out in turn.
+_LEAST_WEIGHT = 0.001
+
+
+def balance(study: SyntheticEffects, cohorts: Cohorts, weights: pd.Series) -> pd.DataFrame:
+    refit, start = study.refit, cohorts.fits[0].start
+    values, labels = study.traits, study.estimator.predictors
+    if values is None:
+        values, outcome = refit.outcome[:, :start], study.fit.kernel.cells.names[-1]
+        labels = [Predictor(outcome, period, period) for period in study.fit.panel.periods[:start]]
+    columns = {
+        "treated": cohorts.members.sum(axis=0) @ values[refit.treated],
+        "synthetic": weights.to_numpy() @ values[refit.donors],
+        "donors": values[refit.donors].mean(axis=0),
+    }
+    return pd.DataFrame(columns, pd.Index(map(str, labels), name="predictor"))
+
+
+def _earlier_predictors(
+    study: SyntheticEffects, start: int
+) -> tuple[list[Predictor] | None, list[str]]:
+    """The predictors cut to the periods before column `start`, and a note on what that changed."""
+    if not study.estimator.predictors:
+        return None, []
+    periods, kept, changes = study.fit.panel.periods, [], []
+    used = study.observed.any(axis=1)
+    for old in study.estimator.predictors:
+        window = old.window(periods, start)
+        if (
+            np.isnan(period_means(study.fit, old)[used, :start][:, window[:start]])
+            .all(axis=1)
+            .any()
+        ):
+            changes.append(f"{old} is left out")
+        elif window[start:].any():
+            kept.append(old._replace(last=periods[start - 1]))
+            changes.append(f"{old} ends in {periods[start - 1]}")
+        else:
+            kept.append(old)
+    if not kept:
+        raise DiDError(
+            f"No predictor has values before {periods[start]} for every cluster. Choose a later "
+            "period, or fit again with earlier predictors."
+        )
+    note = f"The predictors may use only earlier periods, so {listing(changes, 20)}."
+    return kept, [note] if changes else []
+
+
+def backdated(
+    study: SyntheticEffects, context: Context, period: Hashable
+) -> tuple[Estimation, Context, SyntheticEffects]:
+    """The same estimator on the periods before any treatment, with a placebo from `period` on."""
+    fit, end = study.fit, study.cohort_fits[0].start
+    periods, sample = fit.panel.periods, fit.kernel.sample
+    start = int(periods.get_indexer([period])[0]) if pd.api.types.is_scalar(period) else -1
+    if not 2 <= start < end:
+        choices = f"from {periods[2]} to {periods[end - 1]}" if end > 2 else "and there is none"
+        raise DiDError(
+            "backdate needs a pre-treatment period that has two or more periods before it, "
+            f"{choices}; got {period!r}."
+        )
+    whole = fit.kernel.cells
+    assert whole.index.period is not None
+    kept = np.flatnonzero(whole.index.period < end)
+    placebo = whole.treated[whole.index.cluster] & (whole.index.period >= start)
+    cells = subset(whole, sample, kept).with_means(0, np.maximum(whole.means[:, 0], placebo)[kept])
+    estimation = Estimation(RegressionOptions(), cells, sample)
+    predictors, notes = _earlier_predictors(study, start)
+    effects = cell_effects(
+        replace(study.estimator, predictors=predictors), study.options, estimation.fit
+    )
+    assert isinstance(effects, SyntheticEffects)
+    notes.insert(
+        0,
+        f"This is a placebo in time: the treatment is moved to {periods[start]}, and the periods "
+        f"from {periods[end]} on are left out. The estimate should be near zero.",
+    )
+    old = context.design
+    design = describe(cells, lambda: estimation.fit.panel, old.dropped_rows, old.dropped_covariates)
+    nobs, messages = int(cells.index.count.sum()), (*notes, *context.messages)
+    return estimation, replace(context, design=design, nobs=nobs, messages=messages), effects
+
+
+def _gaps_without(refit: Refit, donor: int) -> Floats:
+    return refit.gaps(refit.treated, donors=refit.donors[refit.donors != donor])
+
+
+def leave_one_out(study: SyntheticEffects, context: Context, weights: pd.Series) -> LeaveOneOut:
+    refit, cohorts, size = replace(study.refit, remembered={}), Cohorts(study), weights.abs()
+    count = np.count_nonzero(size >= min(_LEAST_WEIGHT, size.max()))
+    order = np.argsort(-size.to_numpy(), kind="stable")[:count]
+    without = partial(_gaps_without, refit)
+    gaps = np.array(refit.workers.map(without, refit.donors[order].tolist(), "donor"))
+    overall, means = study.averages("overall"), cohorts.means(gaps)
+    frame = weights.iloc[order].to_frame()
+    frame["estimate"] = np.tensordot(gaps, overall.mass[refit.treated])
+    frame["pre_rmse"] = [cohorts.rmse(gap) for gap in means]
+    return LeaveOneOut(frame, cohorts.aligned(means), float(overall.estimates[0]), cohorts, context)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LeaveOneOut(Displayed):
+    """A synthetic estimate without each of its donors in turn, from `Synthetic.leave_one_out`."""
+
+    _frame: pd.DataFrame
+    _gaps: Floats
+    _estimate: float
+    _cohorts: Cohorts
+    _context: Context
+
+    def to_frame(self) -> pd.DataFrame:
+        """List the fits, with the donor of the largest weight first.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By donor: its ``weight`` in the full fit, and the ``estimate`` and ``pre_rmse`` of the
+            fit without it.
+
+        Examples
+        --------
+        >>> from didinfer import DiD, simulate
+        >>> results = DiD.from_formula("y ~ treat | unit + period", simulate.panel(1, 20))
+        >>> list(results.synthetic("control").leave_one_out().to_frame())
+        ['weight', 'estimate', 'pre_rmse']
+        """
+        return self._frame.copy()
+
+    def summary(self, *, digits: int | None = None) -> Summary:
+        """Show the fits as a table, below the fit with all donors.
+
+        Parameters
+        ----------
+        digits : int, optional
+            The number of decimals of the estimates.
+
+        Returns
+        -------
+        Summary
+
+        Examples
+        --------
+        >>> from didinfer import DiD, simulate
+        >>> results = DiD.from_formula("y ~ treat | unit + period", simulate.panel(1, 20))
+        >>> "Donor left out" in results.synthetic("control").leave_one_out().summary().as_text()
+        True
+        """
+        frame, design = self._frame, self._context.design
+        decimals = numerals.decimals_for([self._estimate, *frame["estimate"]], digits)
+        shown = partial(numerals.number, decimals=decimals)
+        rows = [["None", "", shown(self._estimate), shown(self._cohorts.rmse(self._cohorts.gaps))]]
+        rows += [[str(n), f"{w:.3f}", shown(b), shown(gap)] for n, w, b, gap in frame.itertuples()]
+        headers = ["Donor left out", "Its weight", "Estimate", "Gap before treatment"]
+        note = "The gap before treatment is a root mean square."
+        return Summary(
+            f"The effect of {design.treatment} on {design.outcome}, without one donor at a time",
+            [Table(rows, "lrrr", headers, breaks=[1])],
+            self._context.lines([note]),
+        )
+
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """Draw the treated and the synthetic path, and the synthetic path of each fit.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            The axes to draw on. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> from didinfer import DiD, simulate
+        >>> results = DiD.from_formula("y ~ treat | unit + period", simulate.panel(1, 20))
+        >>> results.synthetic("control").leave_one_out().plot().get_ylabel()
+        'Mean of y'
+        """
+        cohorts, outcome = self._cohorts, self._context.design.outcome
+        frame = cohorts.frame()
+        others = frame["treated"].to_numpy() - self._gaps
+        return synthetic_plots.leave_one_out(
+            ax, frame, others, cohorts.start, outcome, cohorts.name
+        )

@@ -1,0 +1,72 @@
+"""Average the cohorts of a synthetic estimate into the one set of paths that its results show."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from didinfer.arrays import Floats
+from didinfer.errors import listing
+from didinfer.estimators.synthetic import SyntheticEffects
+
+
+class Cohorts:
+    """The clusters that are first treated together have one fit, and count as in the estimate.
+
+    Attributes
+    ----------
+    members, share
+        Each treated cluster's weight, as cohorts by treated clusters; and each cohort's total.
+    axis, start
+        The periods, or under staggered timing the event times that most of the weight has; and the
+        position among them at which the treatment starts.
+    name
+        What a legend calls the treated clusters.
+    """
+
+    def __init__(self, study: SyntheticEffects) -> None:
+        self.fits, treated, periods = (
+            study.cohort_fits,
+            study.refit.treated,
+            study.fit.panel.periods,
+        )
+        own = study.averages("overall").share[0, treated]
+        self.members: Floats = np.array([c.members[treated] for c in self.fits]) * own
+        self.share: Floats = self.members.sum(axis=1)
+        self.name = listing(study.fit.clusters[treated]) if len(treated) <= 3 else "Treated"
+        self._misfit, latest = study.refit.misfit, self.fits[-1].start
+        self._spans = [slice(latest - c.start, latest - c.start + len(periods)) for c in self.fits]
+        times = np.arange(-latest, len(periods) - self.fits[0].start)
+        self._weight = np.zeros(len(times))
+        for span, share in zip(self._spans, self.share):
+            self._weight[span] += share
+        self._shown = self._weight > 0.5 - 1e-9
+        times = times[self._shown]
+        self.axis = periods if len(self.fits) == 1 else pd.Index(times, name="event_time")
+        self.start = int((times < 0).sum())
+
+    def means(self, gaps: Floats) -> Floats:
+        """From treated clusters by periods to cohorts by periods. Leading axes are kept."""
+        return np.asarray(self.members / self.share[:, None] @ gaps)
+
+    def aligned(self, paths: Floats) -> Floats:
+        """From cohorts by periods to one path along `axis`. Leading axes are kept."""
+        total = np.zeros((*paths.shape[:-2], len(self._weight)))
+        for number, (span, share) in enumerate(zip(self._spans, self.share)):
+            total[..., span] += share * paths[..., number, :]
+        return np.asarray(total[..., self._shown] / self._weight[self._shown])
+
+    def misfits(self, gaps: Floats) -> Floats:
+        """Each cohort's root mean square gap before treatment, from cohorts by periods."""
+        return np.array([self._misfit(gap[: c.start]) for gap, c in zip(gaps, self.fits)])
+
+    def rmse(self, gaps: Floats) -> float:
+        return float(np.sqrt(self.share @ self.misfits(gaps) ** 2))
+
+    @property
+    def gaps(self) -> Floats:
+        return np.array([c.path - c.synthetic for c in self.fits])
+
+    def frame(self) -> pd.DataFrame:
+        treated, gap = self.aligned(np.array([[c.path for c in self.fits], self.gaps]))
+        return pd.DataFrame({"treated": treated, "synthetic": treated - gap, "gap": gap}, self.axis)
