@@ -14,6 +14,7 @@ for _module in (
     "few_treated.variance_bound",
     "few_treated.rearrangement",
     "few_treated.ibragimov_muller",
+    "few_treated.placebo",
     "correlated.conservative",
     "correlated.mht",
     "correlated.parametric_bootstrap",
@@ -29,5 +30,8 @@ for _module in (
     "sandwich.cr2",
     "resampling.wild",
     "resampling.block_bootstrap",
+    "refitting.bootstrap",
+    "refitting.mspe_ratio",
+    "refitting.over_time",
 ):
     import_module(f"{__name__}.{_module}")

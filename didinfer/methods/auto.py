@@ -10,11 +10,13 @@ from dataclasses import dataclass
 from didinfer import thresholds
 from didinfer.errors import DiDError, counted
 from didinfer.fit.fit import Fit
+from didinfer.fit.refit import Refit
 from didinfer.inference.method import BUILT_IN, InferenceMethod
 from didinfer.inference.picks import Seed, count_assignments
 from didinfer.inference.registry import get_method, option_names
 from didinfer.messages import warning
 from didinfer.methods import failures
+from didinfer.methods.few_treated.placebo import donors_needed
 from didinfer.methods.few_treated.studentized import needs_adapting
 from didinfer.methods.likeness import likeness
 from didinfer.thresholds import MANY_TREATED, NEARLY_EQUAL
@@ -29,6 +31,8 @@ def choose(fit: Fit, alpha: float) -> tuple[str, str]:
     """The name of a built-in method, and the reason, as a clause that can follow "because"."""
     if fit.term:
         return "cr2", f"{fit.names[fit.term]} is not the treatment."
+    if fit.refit is not None and fit.refit.pools_treated:
+        return _choose_refits(fit.refit)
     number = failures.effective(fit.leverage[fit.changing])
     treated = counted(fit.n_treated, "treated cluster")
     if number < NEARLY_EQUAL * fit.n_treated:
@@ -66,6 +70,16 @@ def choose(fit: Fit, alpha: float) -> tuple[str, str]:
             "a long, stable pre-treatment period"
         )
     return name, f"{reason}."
+
+
+def _choose_refits(refit: Refit) -> tuple[str, str]:
+    """The choice for an estimator that fits the mean of the treated clusters."""
+    treated, donors = len(refit.treated), len(refit.donors)
+    if donors >= donors_needed(refit):
+        return "placebo", "the weights must be fitted again for each placebo treatment."
+    return "refit_bootstrap", (
+        f"{donors} control clusters are too few to give a placebo treatment to {treated} of them."
+    )
 
 
 def _smallest_pvalue(fit: Fit) -> float:
@@ -116,7 +130,8 @@ def _treated_outweigh(fit: Fit) -> bool:
 class Auto(InferenceMethod):
     """Uses ``cr2`` with many treated and control clusters, and ``studentized`` with few.
 
-    docs/choosing.md lists the exceptions.
+    A synthetic estimate gets ``placebo``, or ``refit_bootstrap`` if its donors are too few. The
+    manual's page "Choosing a method" lists the other exceptions.
 
     Parameters
     ----------
@@ -137,7 +152,7 @@ class Auto(InferenceMethod):
         known = option_names(BUILT_IN[name])
         notes = [f"auto chose {name} because {reason}"]
         if not fit.term:
-            clusters = _SIMILAR_CLUSTERS if name == "cr2" else _THESE_CLUSTERS
+            clusters = _SIMILAR_CLUSTERS if name in ("cr2", "refit_bootstrap") else _THESE_CLUSTERS
             notes.append(f"The {name} interval is for the average effect in {clusters}.")
         if unused := [option for option in given if option not in known]:
             notes.append(f"{name} has no use for {' and '.join(unused)}.")

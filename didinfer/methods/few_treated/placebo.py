@@ -43,18 +43,6 @@ def donors_needed(refit: Refit) -> int:
     return len(refit.treated) + (2 if len(refit.treated) > 1 else 1)
 
 
-def synthetic_choice(fit: Fit) -> tuple[str, str]:
-    """The name of the default test of a synthetic estimate, and the reason for it."""
-    assert fit.refit is not None
-    treated, donors = len(fit.refit.treated), len(fit.refit.donors)
-    if donors >= donors_needed(fit.refit):
-        return "placebo", "The estimate is ranked among placebo fits on the control clusters."
-    return "refit_bootstrap", (
-        f"The interval comes from a bootstrap of the clusters, because {donors} control clusters "
-        f"are too few to give a placebo treatment to {treated} of them."
-    )
-
-
 def require_refit(fit: Fit, method: str, instead: str) -> tuple[Refit, Floats]:
     """The means to refit the estimator, and the panel of each cell's weight in the estimate."""
     if fit.refit is None or fit.mass is None:

@@ -6,7 +6,7 @@ import contextlib
 import inspect
 from collections.abc import Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, TypeVar
 
 from didinfer.errors import DiDError, warn_all
 from didinfer.estimators.cluster_effects import ClusterEffects
@@ -17,10 +17,7 @@ from didinfer.estimators.imputation import Imputation
 from didinfer.estimators.protocol import Estimator, get_estimator
 from didinfer.estimators.study_options import StudyOptions, Window
 from didinfer.estimators.synthetic import Synthetic as SyntheticEstimator
-from didinfer.inference.method import (
-    BUILT_IN,
-    InferenceMethod,
-)
+from didinfer.inference.method import BUILT_IN, InferenceMethod
 from didinfer.inference.picks import Seed, check_reps, integer_seed
 from didinfer.inference.registry import get_method, option_names
 from didinfer.parallel import Workers
@@ -32,9 +29,6 @@ from didinfer.results.study import Study
 from didinfer.results.synthetic import Synthetic
 from didinfer.results.unit_effects import UnitEffects
 from didinfer.thresholds import PRETREND_PERIODS
-
-if TYPE_CHECKING:
-    pass
 
 StudyT = TypeVar("StudyT", bound=Study)
 
@@ -201,6 +195,7 @@ class Derived(Estimate):
         self,
         kind: str = "did",
         *,
+        predictors: Sequence[str | tuple[Any, ...]] | None = None,
         method: Method = "auto",
         pooling: float | None = None,
         alpha: float = 0.05,
@@ -214,10 +209,16 @@ class Derived(Estimate):
 
         Parameters
         ----------
-        kind : {"did", "control"}
-            Synthetic difference in differences, or the synthetic control.
+        kind : {"did", "control", "augmented"}
+            Synthetic difference in differences, the synthetic control, or the synthetic control
+            with a ridge regression's correction for a poor fit.
+        predictors : list, optional
+            For ``kind="control"``, the characteristics to match in place of the outcome in every
+            pre-treatment period. Each is a column's name, for its pre-treatment mean, or
+            ``(name, period)``, or ``(name, first period, last period)``.
         method : str or InferenceMethod
-            It tests the effect. ``"auto"`` refits with the treatment given to control clusters.
+            It tests the effect. ``"auto"`` refits with the treatment given to control clusters. If
+            they are too few for that, it uses a bootstrap.
         pooling : float, optional
             At 0 each placebo is scaled by its own pre-treatment gap, and at 1 none is scaled.
         alpha : float
@@ -232,6 +233,8 @@ class Derived(Estimate):
         Returns
         -------
         Synthetic
+            It has the weights, ``by_event_time``, ``balance``, ``leave_one_out``, ``backdate``,
+            ``summary`` and ``plot``.
 
         Examples
         --------
@@ -241,12 +244,15 @@ class Derived(Estimate):
         1.0
         """
         seed = checked_seed(alpha, reps, seed)
-        test = _with_draws(BUILT_IN["placebo"] if method == "auto" else method, reps, seed, 499)
-        if pooling is not None:
-            test = get_method(test, pooling=pooling)
+        if pooling is None:
+            test = _with_draws(method, reps, seed, 499)
+        else:
+            scaled = BUILT_IN["placebo"] if method == "auto" else method
+            test = get_method(_with_draws(scaled, reps, seed, 499), pooling=pooling)
         asked = StudyOptions(workers=Workers(n_jobs, progress))
         also = inspect.signature(self.synthetic).parameters
-        estimator = get_estimator(SyntheticEstimator, {"kind": kind} | options, also)
+        options |= {"kind": kind, "predictors": predictors}
+        estimator = get_estimator(SyntheticEstimator, options, also)
         found = self._study(Synthetic, estimator, asked, test, alpha, reps, seed)
         warn_all(found.overall.warnings, "synthetic")
         return found

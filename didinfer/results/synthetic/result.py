@@ -16,7 +16,6 @@ from didinfer.estimators.synthetic import SyntheticEffects
 from didinfer.inference.draws import rank_needed
 from didinfer.messages import warning
 from didinfer.methods.few_treated.placebo import donors_needed, placebo_fits, squared_misfits
-from didinfer.methods.refitting import bootstrap  # noqa: F401
 from didinfer.methods.refitting.mspe_ratio import MspeRatio
 from didinfer.methods.refitting.over_time import OFFER
 from didinfer.reporting import numerals, plots, synthetic_plots
