@@ -70,7 +70,7 @@ def test_each_limit_is_refused_before_the_memory_is_taken(request):
     for method in ("cr2", "cr3", "wild", "block_bootstrap"):
         refused("levels that cross clusters", lambda: crossed.infer(method))
     both = fit(frame, "y ~ treat | person + period + h", cluster="unit")
-    refused("outside the largest effect", lambda: both.infer("ols"))
+    refused("outside the largest fixed effect", lambda: both.infer("ols"))
     weighted = fit(rows(4, 4, 800), weights="w")
     refused("number of rows", lambda: weighted.infer("cr2", working_model="inverse_weights"))
     people = rows(4, 2, 1600)

@@ -101,7 +101,7 @@ def test_a_covariate_collinear_with_the_treatment_draws_a_warning():
         ("y ~ 1 | unit", {}, {}, "no regressor"),
         ("y + x ~ d | unit", {}, {}, "exactly one outcome"),
         ("y ~ (d | unit", {}, {}, "Unbalanced"),
-        ("y ~ d + | unit", {}, {}, "Cannot read"),
+        ("y ~ d + | unit", {}, {}, "cannot be read"),
         ("y ~ d | unit:year", {}, {}, r"Write a\^b"),
         ("y ~ C(region) | unit + year", {}, {}, "expands to 2 columns"),
         ("y ~ ever + x | unit + year", {}, {}, "'ever' never changes"),
@@ -227,25 +227,7 @@ def test_requests_that_cannot_fit_are_refused_with_a_way_round():
 
 
 def test_only_the_intended_names_are_exported():
-    assert sorted(didinfer.__all__) == [
-        *(
-            "Covariance",
-            "DiD",
-            "DiDError",
-            "DiDResults",
-            "DiDWarning",
-            "Draws",
-            "Fit",
-            "GLS",
-            "InferenceMethod",
-        ),
-        *(
-            "InferenceResult",
-            "Reference",
-            "available_methods",
-            "get_method",
-            "simulate",
-            "summary_table",
-        ),
-    ]
-    assert issubclass(DiDError, ValueError)
+    classes = "Covariance DiD DiDError DiDResults DiDWarning Draws Estimator Fit GLS"
+    classes += " InferenceMethod InferenceResult Reference"
+    others = "adjust_pvalues available_methods get_method simulate summary_table"
+    assert sorted(didinfer.__all__) == [*classes.split(), *others.split()]

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import argparse
+from importlib import import_module
 from pathlib import Path
 
 import pandas as pd
 
-from benchmarks.evidence import real, simulated, studies
 from benchmarks.harness import in_parallel, publish
 
-PARTS = {"real": real, "simulated": simulated, "studies": studies}
+NAMES = "real simulated studies designs estimators poisson robustness synthetic"
+PARTS = {name: import_module(f"benchmarks.evidence.{name}") for name in NAMES.split()}
 
 
 def main() -> None:

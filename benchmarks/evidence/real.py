@@ -16,8 +16,8 @@ from didinfer import DiD, DiDResults, DiDWarning
 TESTS: dict[str, Callable[[DiDResults], Any]] = {
     "ct": lambda results: results.infer("ct", reps=1999),
     "auto": lambda results: results.infer(reps=1999),
-    "synthetic": lambda results: results.synthetic(reps=99, progress=False),
 }
+FIFTHS = ["Least noisy", "2", "3", "4", "Noisiest"]
 SUMMARIES = 5
 """Random placebo treatments for each panel, date and number of treated clusters."""
 
@@ -61,6 +61,20 @@ def panels() -> Iterator[tuple[str, pd.DataFrame]]:
     return ((source, table) for source, tables in sources.items() for table in tables)
 
 
+def variance_fifths(values: np.ndarray, start: int) -> np.ndarray:
+    """Each cluster's fifth, from 0 to 4, by its variance before the column `start`."""
+    before = values[:, :start] - values[:, :start].mean(axis=0)
+    return before.var(axis=1).argsort().argsort() * 5 // len(values)
+
+
+def placebo_fit(values: np.ndarray, treated: Any, start: int) -> DiDResults:
+    """The two-way regression with the rows `treated` treated from the column `start` on."""
+    unit, period = (axis.ravel() for axis in np.indices(values.shape))
+    treat = np.isin(unit, treated) & (period >= start)
+    frame = pd.DataFrame({"unit": unit, "period": period, "treat": treat, "y": values.ravel()})
+    return DiD.from_formula("y ~ treat | unit + period", frame)
+
+
 def tasks(reps: int) -> list[tuple[Any, ...]]:
     return [(source, table, back) for source, table in panels() for back in (3, 5)]
 
@@ -69,24 +83,16 @@ def run(source: str, table: pd.DataFrame, back: int, seed: list[int]) -> list[di
     """Treat each cluster, and some triples, for three years from `back` years before the end."""
     start, rng = table.shape[1] - back, np.random.default_rng(seed)
     values = table.to_numpy()[:, : start + 3]
-    before = values[:, :start] - values[:, :start].mean(axis=0)
-    fifth = before.var(axis=1).argsort().argsort() * 5 // len(values)
-    unit, period = (axis.ravel() for axis in np.indices(values.shape))
+    fifth = variance_fifths(values, start)
     laws = [[cluster] for cluster in range(len(values))]
     laws += [rng.choice(np.flatnonzero(fifth == f), 3, replace=False) for f in [*range(5)] * 10]
     rows = []
     warnings.simplefilter("ignore", DiDWarning)
-
-    def fit(law: Any) -> DiDResults:
-        treat = np.isin(unit, law) & (period >= start)
-        frame = pd.DataFrame({"unit": unit, "period": period, "treat": treat, "y": values.ravel()})
-        return DiD.from_formula("y ~ treat | unit + period", frame)
-
     for count in [*range(1, 9)] * SUMMARIES:
-        warns = summary_warns(fit(rng.choice(len(values), count, replace=False)))
+        warns = summary_warns(placebo_fit(values, rng.permutation(len(values))[:count], start))
         rows.append({"source": source, "treated": count, "method": "summary", "warns": warns})
     for law in laws:
-        results = fit(law)
+        results = placebo_fit(values, law, start)
         tests = {name: test(results) for name, test in TESTS.items()}
         rows += [
             {
@@ -120,8 +126,7 @@ def tables(laws: pd.DataFrame) -> dict[str, str]:
             ["treated", "source", "method"], sort=False
         )
     ]
-    fifths = ["Calmest", "2", "3", "4", "Most volatile"]
     return {
-        "real": markdown(rows, ["Panels", "Treated", "Method", *fifths, "Width", "Warns"]),
+        "real": markdown(rows, ["Panels", "Treated", "Method", *FIFTHS, "Width", "Warns"]),
         "warnings": markdown([alarms], ["Treated", *map(str, rates)]),
     }

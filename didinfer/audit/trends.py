@@ -110,7 +110,7 @@ def read_path(study: CellEffects, event_time: int | None) -> Path:
     weight = np.bincount(study.time[mass > 0] - base - 1, mass[mass > 0])
     _require_consecutive(study, base, base + len(weight))
     leads = np.flatnonzero(labels < base if own_base else labels <= base)
-    fits = [study.as_fit(by, position), *(study.as_fit("event_time", k) for k in leads)]
+    fits = [study.as_fit(by, position), *(study.as_fit("event_time", int(k)) for k in leads)]
     unit = np.eye(len(fits))
     levels = np.vstack([unit[1:], 0 * unit[0]]) if own_base else unit[1:]
     return Path(
@@ -196,7 +196,8 @@ class Restriction(ABC):
         return width / 2 / (float(self.path.noise(target)) or 1)
 
     def at(self, bound: float) -> Bounded:
-        return Bounded(*self.identified_set(bound), self.end(bound, -1)[0], self.end(bound, 1)[0])
+        lower, upper = self.identified_set(bound)
+        return Bounded(lower, upper, self.end(bound, -1)[0], self.end(bound, 1)[0])
 
     def breakdown(self, null: float) -> float:
         """The bound at which the interval reaches `null`; zero if it does so from the start."""

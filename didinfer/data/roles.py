@@ -104,7 +104,8 @@ def decide_roles(
         units = [spec.cluster.columns]
     else:
         units = [effect.columns for effect in (spec.effects[:1] if spec.bar else spec.effects)]
-    notes, warnings = [], []
+    notes: list[str] = []
+    warnings: list[str] = []
     if spec.time is not None:
         time = spec.time.columns
         unit = next((u for u in units if u != time), units[0])

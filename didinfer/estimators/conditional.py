@@ -111,7 +111,7 @@ class ConditionalEffects(GapEffects, DifferenceEffects):
             z, inside = _whitened(x[rows], control)
             if not (own := weight * treated * inside).any():
                 continue
-            cells, own = np.ix_(rows, periods), own / own.sum()
+            cells, own = np.ix_(rows, np.array(periods)), own / own.sum()
             change = plain.gap[cells]
             resid, able = _residuals(change, z, control)
             if not able[~treated].any():
@@ -234,7 +234,7 @@ class Conditional(Estimator):
     def __post_init__(self) -> None:
         check_choice("adjustment", self.adjustment, ("regression", "doubly_robust"))
         check_choice("controls", self.controls, ("never", "not_yet"))
-        terms = self.given if isinstance(self.given, (list, tuple)) else [self.given]
+        terms: Any = self.given if isinstance(self.given, (list, tuple)) else [self.given]
         if not (terms and all(isinstance(term, str) and term.strip(" ~") for term in terms)):
             raise DiDError(
                 "given must name the covariates as formula terms, such as "

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from didinfer.arrays import Floats, ratio
+from didinfer.arrays import ratio
 from didinfer.errors import DiDError
 from didinfer.estimators.effects import FOR_COUNTS
 from didinfer.estimators.imputation import ImputedEffects
@@ -22,9 +22,6 @@ from didinfer.estimators.study_options import StudyOptions
 from didinfer.estimators.untreated import without_effect_terms
 from didinfer.fit.fit import Fit
 from didinfer.fit.poisson import PoissonFit, counts_of, predict_totals, working_cells
-
-# With fewer events behind a row, its error is too skewed for the uniform band.
-FEW_EVENTS = 5
 
 
 class CountEffects(ImputedEffects):
@@ -55,7 +52,6 @@ class CountEffects(ImputedEffects):
             averages.estimates = np.where(
                 np.bincount(code, minlength=count), logs, averages.estimates
             )
-        self._count_events()
 
     def _check_family(self) -> None:
         """`cell_effects` chooses this class only for a Poisson fit."""
@@ -71,8 +67,9 @@ class CountEffects(ImputedEffects):
         later = ~used & (self.dates >= 0)[rates.index.cluster] & ~np.isnan(predicted)
         time = (self.time.ravel()[slot] + self.options.anticipation) * later
         observed, expected = (np.bincount(time, v * later) for v in (counts.total, self._predicted))
-        half = 0.5 * np.median(ratio(self.fit.working.index.weight, self.fit.working.index.size))
-        half *= self.fit.working.index.weight_unit
+        working = self.fit.working.index
+        assert working.size is not None and working.weight_unit is not None
+        half = 0.5 * np.median(ratio(working.weight, working.size)) * working.weight_unit
         factor = (observed + half) / (expected + half * np.exp(-self.fit.estimate))
         fitted = self._predicted * np.where(later, factor[time], 1) / counts.exposure
         self.model = working_cells(
@@ -84,12 +81,6 @@ class CountEffects(ImputedEffects):
                 "regression, which uses the treated cells too."
             )
         super()._prepare()
-
-    def _count_events(self) -> None:
-        index, rows = self.model.index, self.averages("event_time")
-        cells = np.flatnonzero(rows.mass.ravel()[index.slot])
-        events = np.bincount(rows.code.ravel()[index.slot[cells]], index.size[cells])
-        self.events: Floats = events
 
     def as_fit(self, by: str = "overall", position: int = 0) -> Fit:
         averages = self.averages(by)

@@ -41,6 +41,7 @@ def read_covariates(
     A cluster that has no value in a period has NaN there.
     """
     sample, index = require_rows(fit.kernel.sample, "given="), fit.kernel.cells.index
+    assert index.period is not None
     table = sample.table.with_column(_FILLER, pd.Series(0.0, sample.table.index))
     filler, regressors = parse_terms(_FILLER, text, table.columns)
     if not regressors:

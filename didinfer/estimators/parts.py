@@ -211,7 +211,8 @@ class PartFit(LinearFit):
         vectors = np.zeros(observed.shape)
         if not len(cell):
             return vectors
-        mass, fitted = (np.array([c[k][own] for c in cohorts])[cohort, cell] for k in (0, 1))
+        mass = np.array([each[0][own] for each in cohorts])[cohort, cell]
+        fitted = np.array([each[1][own] for each in cohorts])[cohort, cell]
         cell, copy = own[cell], combine([pattern, cohort])
         effects = [
             Effect(e.name, combine([copy, e.codes[cell]]), e.slopes[cell]) for e in index.nested

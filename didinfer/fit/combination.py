@@ -124,7 +124,9 @@ class Combination(ChangesFit):
         inverse = np.nan_to_num(ratio(inverse, (loading[:, examples] ** 2).sum(axis=0)[:, None]))
         if self._volatility is None:
             measured = [c.fit.volatility for c in self._components]
-            volatility = self._summed_volatility(measured, ~np.isnan(errors).all(axis=0))
+            volatility = self._summed_volatility(
+                measured, np.asarray(~np.isnan(errors).all(axis=0))
+            )
         else:
             volatility = self._volatility()
         sizes = inverse if inverse.any() else None

@@ -166,6 +166,6 @@ class Contrasts(ABC):
 
     @cached_property
     def donors(self) -> Bools:
-        """The controls in which each distinct contrast can be computed, as contrasts by clusters."""
+        """The controls in which each contrast can be computed, as contrasts by clusters."""
         self.require_donors()
         return self.usable & ~self._panel.treated

@@ -189,7 +189,7 @@ def fit_poisson(cells: Cells, sample: Sample) -> Fitted:
     fitted = counts.by_cell(counts.exposure * np.exp(found.eta))
     size = _people(cells, sample) * fitted / cells.index.weight
 
-    varies = cells.within_squares[:, :-1].any(axis=0)
+    varies = cells.within_squares[:, :-1].sum(axis=0) > 0
     varies[0] = False
     tilt = np.exp(counts.regressors[:, varies] @ found.slopes[varies]) if varies.any() else 1
     exposure = counts.by_cell(counts.exposure * tilt)

@@ -53,7 +53,7 @@ class RegressionContrasts(Contrasts):
                 "Each treated cluster's own fixed effects absorb its treatment, so it has no "
                 "change from before to after. Use 'cr2' or 'wild'."
             )
-        notes = []
+        notes: list[str] = []
         if index.part is not None:
             notes.append(
                 detail(

@@ -49,7 +49,9 @@ class Likeness:
 def is_rare(volatility: Volatility) -> bool:
     """Whether many clusters have no event at all before treatment, while some have."""
     constant, known = volatility.constant, volatility.known
-    return constant is not None and known.any() and RARE_OUTCOME <= constant[known].mean() < 1
+    if constant is None or not known.any():
+        return False
+    return bool(RARE_OUTCOME <= constant[known].mean() < 1)
 
 
 def likeness(

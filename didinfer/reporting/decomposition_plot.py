@@ -19,7 +19,9 @@ def _points(
     for (key, name), colour, marker in zip(names.items(), canvas.COLOURS, canvas.MARKERS):
         if (chosen := kind == key).any():
             size = 36 if len(kind) < 200 else 12
-            ax.scatter(x[chosen], y[chosen], size, colour, marker, alpha=0.8, lw=0, label=name)
+            ax.scatter(
+                x[chosen], y[chosen], size, colour, marker=marker, alpha=0.8, lw=0, label=name
+            )
     ax.axhline(0, **canvas.GUIDE)
 
 

@@ -315,8 +315,8 @@ class InferenceResult(Reported, Tabled):
                 ]
             )
         if self._context.family:
-            estimate, ends = self._in_percent()
-            rows.append(["In percent", "", estimate, *[""] * (len(cells) - 4), ends])
+            percent, interval = self._in_percent()
+            rows.append(["In percent", "", percent, *[""] * (len(cells) - 4), interval])
         return Table(rows, "ll" + "r" * (len(cells) - 2), list(cells))
 
     def summary(

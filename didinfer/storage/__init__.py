@@ -44,7 +44,8 @@ def _cells_state(cells: Cells) -> dict[str, Any]:
 
 def _restore_cells(state: dict[str, Any]) -> Cells:
     effects = tuple(Effect(**effect) for effect in state["index"]["effects"])
-    return Cells(**state | {"index": CellIndex(**state["index"] | {"effects": effects})})
+    state = state | {"index": CellIndex(**state["index"] | {"effects": effects})}
+    return Cells(**state)
 
 
 def _as_frame(table: Table) -> pd.DataFrame:

@@ -125,9 +125,9 @@ def test_diagnosis_of_sizes():
         < found.quantile_check.loc["rescaled"].pvalue.min()
     )
     assert_allclose(found.leverage.iloc[:3], (1 - 3 / 403) / 3)
-    assert found.method == "studentized"
+    assert found.method == "cr2"  # One period cannot show how noisy each cluster is.
     assert found.copula_check.corrected_level["conservative1"] == 0.05
-    assert found.summary().notes[-1].startswith("Recommendation: studentized")
+    assert found.summary().notes[-1].startswith("Recommendation: cr2")
     assert "Assumption" in found.recommendation
 
 

@@ -219,10 +219,10 @@ def test_event_studies_in_other_spellings_point_to_ours():
 @pytest.mark.parametrize(
     ("lost", "phrase"),
     [
-        ("state == 7", "1 whole cluster went (state 7)"),
-        ("state == 1 and post == 1", "treated state 1 is no longer treated"),
-        ("state > 2 and year % 3 > 0", "67% of the controls' rows"),
-        ("d == 1 and year > 2008", "67% of the rows under treatment"),
+        ("state == 7", "all rows of 1 cluster are lost (state 7)"),
+        ("state == 1 and post == 1", "treated state 1 no longer counts as treated"),
+        ("state > 2 and year % 3 > 0", "67% of the control clusters' rows"),
+        ("d == 1 and year > 2008", "67% of the treated rows"),
         ("(state + year) % 9 == 0", None),
     ],
 )
@@ -235,7 +235,7 @@ def test_dropped_rows_that_change_the_design(lost, phrase, load):
 def test_start_dates_of_the_never_treated():
     frame, formula = states(treated=6), "y ~ I(year >= start) | state + year"
     frame["start"] = (2004 + frame.state).where(frame.treated == 1)
-    assert "(missing start) change the design: 34 whole clusters" in said(frame, formula)
+    assert "(missing start) change the design: all rows of 34 clusters" in said(frame, formula)
     results = fit(frame.fillna(0), formula)
     assert "34, of which 34 always treated" in flat(results.summary())
     with pytest.raises(DiDError, match=r"34 that are always treated.*such as 0"):

@@ -51,7 +51,7 @@ def test_estimates_equal_callaway_and_sant_anna_on_castle():
         atol=1e-10,
     )
     assert study.overall.estimate == pytest.approx(peer.overall_att)
-    assert "event_study()" in results.summary().as_text()
+    assert "event_study()" in results.summary(verbose=True).as_text()
 
 
 def test_one_treated_cluster_is_ranked_among_the_controls_changes():

@@ -33,7 +33,7 @@ HOLED = FRAME.assign(x=FRAME.x.mask(FRAME.index % 7 == 0), y=FRAME.y.mask(FRAME.
         ("y ~ d + x - z", r"I\(x - z\)"),
         ("y ~ d + I(n^2)", "not a power"),
         ("y ~ d + I(n > 100 & region)", "each comparison in parentheses"),
-        ("y ~ d + I(~region)", "need true or false"),
+        ("y ~ d + I(~region)", "true or false"),
         ("y ~ d + lag(x)", "across units"),
         ("y ~ d + I(x.diff())", "across units"),
         ("y ~ d + Q('text')", "numbers as text"),

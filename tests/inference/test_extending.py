@@ -112,7 +112,7 @@ def test_gaps_in_the_accepted_values_are_noted():
 
     found = RESULTS.infer("gappy")
     assert_allclose(np.array(found.conf_int()) - found.estimate, [-2, 2])
-    assert "hull" in " ".join(found.notes)
+    assert "rejects some values inside" in " ".join(found.notes)
 
 
 def test_defining_again_replaces_and_built_in_names_are_kept():

@@ -144,7 +144,7 @@ def test_a_formula_without_period_effects(recwarn):
     for terms in ("d + post", "d + C(year)"):
         fit(frame, f"y ~ {terms} | unit", time="year")
     assert not recwarn
-    with pytest.warns(DiDWarning, match="Add year to the effects"):
+    with pytest.warns(DiDWarning, match="Add year to the fixed effects"):
         fit(frame, "y ~ d + x | unit", time="year")
     assert "no period effects" in fit(frame, "y ~ d | unit").summary().as_text()
 

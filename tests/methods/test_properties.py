@@ -100,7 +100,7 @@ def test_the_interval_is_the_test(name, options, seed, alternative):
     found = run(name, options, data(name, seed), alternative=alternative)
     lower, upper = found.conf_int()
     ends = [end + step for end in (lower, upper) if np.isfinite(end) for step in (-1e-6, 1e-6)]
-    gaps = "hull" in " ".join(found.notes)
+    gaps = "rejects some values inside" in " ".join(found.notes)
     for null in (*ends, *(found.estimate + np.linspace(-6, 6, 25))):
         accepted, inside = (
             found._reference.pvalue(null, alternative) > ALPHA,

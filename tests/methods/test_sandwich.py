@@ -208,7 +208,7 @@ def test_conley_weighs_pairs_by_distance(kernel, globe):
     if variance > 0:
         assert_allclose(fit(frame).infer("conley", **options).std_error ** 2, variance, rtol=1e-8)
     else:
-        with pytest.raises(DiDError, match=f"variance is {variance:g}"):
+        with pytest.raises(DiDError, match=f"variance of the effect is {variance:g}"):
             fit(frame).infer("conley", **options)
 
 

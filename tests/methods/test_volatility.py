@@ -166,7 +166,7 @@ def test_studentized_says_when_it_falls_back(frame, options, phrase):
 @pytest.mark.parametrize(
     ("method", "options", "message"),
     [
-        ("studentized", {"pooling": 1.5}, "from 0 to 1"),
+        ("studentized", {"pooling": 1.5}, "between 0 and 1"),
         ("variance_bound", {"ratio": -1}, "ratio must be"),
         ("rearrangement", {"ratio": np.inf}, "ratio must be"),
         ("ibragimov_muller", {}, "two or more treated"),
@@ -193,7 +193,10 @@ def test_the_summary_with_few_controls():
     results = fit(states(17, effect=9), PLAIN)
     text, normal = flat(results.summary()), results.infer("variance_bound", ratio=1).conf_int()
     assert np.isinf(results.infer().conf_int()).all()
-    assert "94.1%, it is ({:.2f}, {:.2f})".format(*results.infer().conf_int(1 / 17)) in text
+    assert (
+        "94.1%, and that interval is ({:.2f}, {:.2f})".format(*results.infer().conf_int(1 / 17))
+        in text
+    )
     assert "equally noisy, the 95% interval is ({:.2f}, {:.2f})".format(*normal) in text
 
 

@@ -209,7 +209,7 @@ def test_groups_that_are_the_models_own_need_no_rows():
     assert_allclose(results.remove_data().bse, results.bse)
     two_way = results.fit(cluster=["unit", "year"])
     assert "cluster=unit + year" in flat(summary_table(two_way))
-    with pytest.warns(DiDWarning, match="no longer runs"):
+    with pytest.warns(DiDWarning, match="default method needs the data"):
         two_way.remove_data()
 
 

@@ -92,7 +92,7 @@ class SyntheticEffects(PredictedEffects):
         #: The predictors' values, as clusters by predictors.
         self.traits: Floats | None = None
         if estimator.predictors:
-            start, used = int(refit.hidden.any(axis=0).argmax()), self.observed.any(axis=1)
+            start, used = int(refit.hidden.any(axis=0).argmax()), self.weight.sum(axis=1) > 0
             self.traits = read_predictors(self.fit, estimator.predictors, start, used)
         self.refit = replace(
             refit,

@@ -41,10 +41,10 @@ def augmented_weights(target: Floats, before: Floats) -> Floats:
     Notes
     -----
     With each period centred on the donors' mean, ``X`` for `before` and ``x`` for `target`, the
-    weights are ``w + X K (x - X'w)``, where ``K = (X'X + penalty I)^-1``. The penalty is the largest
-    of 21 whose cross-validated error is within one standard error of the least. Leaving out period
-    ``t`` changes ``w``. If ``r`` is the gap that then results, the corrected gap in that period is
-    ``(K r)_t / K_tt``, so one decomposition serves every period and penalty.
+    weights are ``w + X K (x - X'w)``, where ``K = (X'X + penalty I)^-1``. The penalty is the
+    largest of 21 whose cross-validated error is within one standard error of the least. Leaving out
+    period ``t`` changes ``w``. If ``r`` is the gap that then results, the corrected gap in that
+    period is ``(K r)_t / K_tt``, so one decomposition serves every period and penalty.
     """
     weights, centre = control_weights(target, before), before.mean(axis=0)
     target, before = target - centre, before - centre

@@ -1,4 +1,4 @@
-"""The placebo test of Abadie, Diamond and Hainmueller (2010), which ranks ratios of squared gaps."""
+"""The test of Abadie, Diamond and Hainmueller (2010), which ranks ratios of squared gaps."""
 
 from __future__ import annotations
 
@@ -60,9 +60,10 @@ class _Ratios(RankTest):
 
     def remarks(self, null: float) -> list[str]:
         return [
-            f"The mean squared gap after treatment is {self.statistic(null):,.1f} times that before "
-            f"it, which ranks {self.details(null, 'two-sided')['rank']:,} of {len(self._pre):,}. The "
-            "interval holds the effects that are not rejected if they are the same in every period.",
+            f"The mean squared gap after treatment is {self.statistic(null):,.1f} times that "
+            f"before it, which ranks {self.details(null, 'two-sided')['rank']:,} of "
+            f"{len(self._pre):,}. The interval holds the effects that are not rejected if they "
+            "are the same in every period.",
             *self.notes,
         ]
 

@@ -38,7 +38,7 @@ _CHECKED, _LEVEL, _UNLIKELY = 50, 0.1, 0.05
 
 @dataclass(frozen=True)
 class _Series:
-    """The mean of the clusters in `members`, with weights `share`, and its `pre` and `post` periods."""
+    """The mean of the `members`, with the weights `share`, and its `pre` and `post` periods."""
 
     refit: Refit
     members: Ints
@@ -56,7 +56,7 @@ class _Series:
                 f"{method!r} needs one date for all treated clusters, but the timing is staggered. "
                 "Use 'placebo', or pass this method to the estimator and read by_cohort()."
             )
-        return cls(refit, members, mass[members].sum(axis=1), ~hidden[0], mass.any(axis=0))
+        return cls(refit, members, mass[members].sum(axis=1), ~hidden[0], mass.sum(axis=0) > 0)
 
     def gap(self, fitted: Bools, null: float = 0.0) -> Floats:
         """The outcome less the `null` effect and less a prediction from the `fitted` periods."""
@@ -78,7 +78,7 @@ class _Series:
 
 
 class _OverTime(InferenceMethod):
-    """A subclass writes `_test`. The same test is run on the donors, as a check of its assumption."""
+    """A subclass writes `_test`. That test is run on the donors too, to check its assumption."""
 
     def _test(self, series: _Series, estimate: float) -> Reference:
         raise NotImplementedError
@@ -110,9 +110,10 @@ class _OverTime(InferenceMethod):
         if not rejected or special.bdtrc(rejected - 1, tested, _LEVEL) >= _UNLIKELY:
             return covariates_caveat(fit)
         return (
-            f"At the {_LEVEL:.0%} level, this test finds an effect in {rejected} of {tested} control "
-            "clusters, which were not treated. So the gaps are probably not stationary, and the test "
-            f"rejects too often. Use {INSTEAD if fit.refit is None else repr('placebo')}."
+            f"At the {_LEVEL:.0%} level, this test finds an effect in {rejected} of {tested} "
+            "control clusters, which were not treated. So the gaps are probably not stationary, "
+            "and the test rejects too often. Use "
+            f"{INSTEAD if fit.refit is None else repr('placebo')}."
         )
 
 
@@ -128,8 +129,8 @@ class _Shifts(RankTest):
         super().__init__(estimate, np.abs(at_estimate).mean())
         if 2 * len(post) >= count:
             self.notes.append(
-                "The treated periods are half or more of all periods, so this test has little power "
-                "and its interval may be unbounded. Drop late periods, or use 'cross_fit'."
+                "The treated periods are half or more of all periods, so this test has little "
+                "power and its interval may be unbounded. Drop late periods, or use 'cross_fit'."
             )
 
     def _residuals(self, null: float) -> Floats:

@@ -182,7 +182,7 @@ class Derived(Estimate):
         named = {"controls": controls, "base": base, "given": given, "adjustment": adjustment}
         options |= {name: value for name, value in named.items() if value is not None}
         if estimator is None:
-            estimator = Imputation if self._fit.family else Differences
+            estimator = "imputation" if self._fit.family else "differences"
         estimator, options = with_covariates(estimator, options)
         chosen = get_estimator(estimator, options, inspect.signature(self.event_study).parameters)
         asked = StudyOptions(anticipation, window, balanced, bin_ends, Workers(n_jobs, progress))
