@@ -138,12 +138,9 @@ BAND_MARGIN = 1.1
 """Pooling understates the variance of a noisy treated cluster, and a band suffers from that more
 than one interval does. A band is widened by this factor wherever its test is a permutation."""
 
-STRONG_PRETREND = 0.01
-"""The summary warns of a pre-trend at this p-value, so it does so on about 1% of sound designs."""
-
-PRETREND_MARGIN = 1.75
-"""Where the controls are too few for that p-value, the summary warns if the treated clusters'
-statistic is this many times the 90th percentile of the placebos'."""
+STRONG_PRETREND = 0.03
+"""The summary warns of a pre-trend at this p-value, so it does so on about 3% of sound designs.
+Where the controls are too few to reach it, the treated must exceed every placebo, at 5% or less."""
 
 PRETREND_PERIODS = 24
 """The summary looks this far back for a pre-trend, which bounds its cost on long panels."""

@@ -9,7 +9,7 @@ from a logit, scaled to sum to one.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -20,14 +20,15 @@ from scipy import special
 from didinfer.algebra.binary import NotConverged, fit_binary
 from didinfer.arrays import Bools, Floats, frozen, ratio
 from didinfer.errors import DiDError, check_choice, counted
+from didinfer.estimators.averages import Averages
 from didinfer.estimators.covariates import callers_names, read_covariates
 from didinfer.estimators.differences import DifferenceEffects, Differences
-from didinfer.estimators.effects import Averages, Cohort
+from didinfer.estimators.effects import Cohort
 from didinfer.estimators.gaps import GapEffects
 from didinfer.estimators.protocol import REGISTRY, Estimator
 from didinfer.estimators.study_options import StudyOptions
 from didinfer.extension import canonical
-from didinfer.fit.changes import Changes, ChangesFit
+from didinfer.fit.changes import Changes
 from didinfer.fit.fit import Fit
 from didinfer.fit.volatility import Volatility
 
@@ -198,15 +199,10 @@ class ConditionalEffects(GapEffects, DifferenceEffects):
         variance = np.where(known, variance, np.median(variance[known]))
         return replace(plain, variance=frozen(variance), known=frozen(known))
 
-    def as_fit(self, by: str = "overall", position: int = 0) -> Fit:
-        averages = self.averages(by)
-        average = replace(averages.average(position), again=partial(self._again, by, position))
-        return ChangesFit(average, partial(self._placebos, averages, position))
-
-    def _again(self, by: str, position: int, fit: Fit) -> Fit:
+    def again(self, by: str, position: int) -> Callable[[Fit], Fit]:
         """A fit on cell means has no rows, so it takes these covariates."""
-        study = ConditionalEffects(self.estimator, fit, self.options, self._covariates)
-        return study.as_fit(by, position)
+        study = partial(ConditionalEffects, self.estimator, options=self.options)
+        return lambda fit: study(fit, covariates=self._covariates).as_fit(by, position)
 
     @property
     def description(self) -> str:

@@ -8,7 +8,7 @@ total. So a cell with few events counts as noisy, whatever the size of the effec
 
 from __future__ import annotations
 
-from dataclasses import replace
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,6 @@ from didinfer.arrays import ratio
 from didinfer.errors import DiDError
 from didinfer.estimators.effects import FOR_COUNTS
 from didinfer.estimators.imputation import ImputedEffects
-from didinfer.estimators.linear import LinearFit
 from didinfer.estimators.study_options import StudyOptions
 from didinfer.estimators.untreated import without_effect_terms
 from didinfer.fit.fit import Fit
@@ -90,9 +89,10 @@ class CountEffects(ImputedEffects):
                 "in logs is not finite. Average over more periods, or fit a linear model of the "
                 "rate."
             )
-        fit = LinearFit(self, averages, position)
-        fit._average = replace(fit._average, again=_no_cell_means)
-        return fit
+        return super().as_fit(by, position)
+
+    def again(self, by: str, position: int) -> Callable[[Fit], Fit]:
+        return _no_cell_means
 
 
 def _no_cell_means(fit: Fit) -> Fit:

@@ -11,7 +11,8 @@ from functools import partial
 import numpy as np
 
 from didinfer.arrays import Floats, ratio
-from didinfer.estimators.effects import Averages, CellEffects
+from didinfer.estimators.averages import Averages
+from didinfer.estimators.effects import CellEffects
 from didinfer.fit.changes import Changes, ChangesFit, centred_response
 from didinfer.fit.fit import Fit
 

@@ -9,7 +9,8 @@ import numpy as np
 from didinfer.algebra.coarsening import Coarsening
 from didinfer.arrays import Bools, Floats, ratio
 from didinfer.errors import DiDError, counted
-from didinfer.estimators.effects import IN_PARTS, Averages
+from didinfer.estimators.averages import Averages
+from didinfer.estimators.effects import IN_PARTS
 from didinfer.estimators.linear import LinearEffects
 from didinfer.estimators.parts import PartEffects
 from didinfer.estimators.protocol import Estimator

@@ -7,7 +7,6 @@ the few-treated methods apply to the other clusters' residuals, and nothing is e
 from __future__ import annotations
 
 from abc import abstractmethod
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -16,12 +15,12 @@ from didinfer.algebra.metric import Metric
 from didinfer.algebra.prediction import net_of_control_effects
 from didinfer.arrays import Bools, Floats, Ints, frozen, ratio
 from didinfer.cells.cells import Cells
-from didinfer.estimators.effects import Averages, CellEffects, Cohort
+from didinfer.estimators.averages import Averages
+from didinfer.estimators.effects import CellEffects, Cohort
 from didinfer.estimators.untreated import orthonormal_on
 from didinfer.fit.average import AverageFit
 from didinfer.fit.fit import Fit
 from didinfer.fit.volatility import Volatility
-from didinfer.thresholds import LEAD_VARIANCE_CAP
 
 
 class LinearEffects(CellEffects):
@@ -181,16 +180,5 @@ class LinearFit(AverageFit):
 
     @cached_property
     def volatility(self) -> Volatility:
-        found = self._study.volatility.take(self.used)
-        if found.problem or not (self._mass * self._study.untreated).any() or not self.n_controls:
-            return found
-        # The variance comes from the very periods under test, so a real pre-trend would inflate it.
-        typical = np.ones(self.n_clusters)
-        if found.inverse_size is not None:
-            typical = found.size_line[0] + found.size_line[1] * found.inverse_size
-        most = LEAD_VARIANCE_CAP * (found.variance / typical)[~self.changing].max() * typical
-        return (
-            replace(found, variance=frozen(np.minimum(found.variance, most)))
-            if most.all()
-            else found
-        )
+        early = bool((self._mass * self._study.untreated).any())
+        return self._own_volatility(self._study.volatility, early)

@@ -22,7 +22,8 @@ from didinfer.cells.panel import Panel
 from didinfer.cells.rows import subset
 from didinfer.cells.sample import Sample
 from didinfer.errors import DiDError
-from didinfer.estimators.effects import Averages, Cohort
+from didinfer.estimators.averages import Averages
+from didinfer.estimators.effects import Cohort
 from didinfer.estimators.linear import LinearEffects, LinearFit
 from didinfer.estimators.untreated import by_period_only, prediction_error
 from didinfer.fit.contrasts import Contrasts

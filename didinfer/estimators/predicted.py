@@ -14,7 +14,8 @@ from didinfer.algebra.prediction import Predictor
 from didinfer.arrays import Bools, Floats, Ints, frozen, ratio
 from didinfer.cells.index import CellIndex
 from didinfer.errors import DiDError, counted
-from didinfer.estimators.effects import Averages, Cohort
+from didinfer.estimators.averages import Averages
+from didinfer.estimators.effects import Cohort
 from didinfer.estimators.gaps import GapEffects
 from didinfer.estimators.untreated import (
     UntreatedFit,

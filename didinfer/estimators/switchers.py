@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
@@ -19,7 +19,7 @@ from didinfer.cells.cells import Cells
 from didinfer.cells.panel import Panel
 from didinfer.errors import DiDError, check_choice, counted
 from didinfer.estimators.differences import DifferenceEffects
-from didinfer.estimators.effects import Cohort, average_of
+from didinfer.estimators.effects import Cohort
 from didinfer.estimators.gaps import GapEffects
 from didinfer.estimators.protocol import Estimator
 from didinfer.estimators.untreated import UntreatedFit
@@ -133,7 +133,7 @@ class SwitcherEffects(GapEffects, DifferenceEffects):
             whole,
             estimate=whole.estimate / dose,
             influence=lambda: whole.influence() / dose,
-            again=partial(average_of, self.estimator, self.options, by=by),
+            again=self.again(by, 0),
         )
         return ChangesFit(average, placebos)
 

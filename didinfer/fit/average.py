@@ -185,10 +185,10 @@ class AverageFit(Fit):
         found.removes_levels_only = self._levels_only
         return found
 
-    def _own_volatility(self, whole: Volatility) -> Volatility:
-        """The regression's clusters' variances, for the clusters that enter this average."""
+    def _own_volatility(self, whole: Volatility, early: bool) -> Volatility:
+        """The variances of the clusters in this average, which is pre-treatment if `early`."""
         found = whole.take(self.used)
-        if found.problem or not self.before_treatment or not self.n_controls:
+        if found.problem or not early or not self.n_controls:
             return found
         # The variance comes from the very periods under test, so a real pre-trend would inflate it.
         typical = np.ones(self.n_clusters)

@@ -105,7 +105,7 @@ class ChangesFit(AverageFit):
     @cached_property
     def panel(self) -> Panel:
         panel = Panel(self._cells)
-        panel.common_timing = len(self._changes.errors) == 1
+        panel.common_timing = len(self._changes.errors) == 1 or self._regression.panel.common_timing
         return panel
 
     def _contrast(self, row: int, observed: Bools) -> Floats:
@@ -134,4 +134,4 @@ class ChangesFit(AverageFit):
 
     @cached_property
     def volatility(self) -> Volatility:
-        return self._own_volatility(self._changes.volatility)
+        return self._own_volatility(self._changes.volatility, self.before_treatment)

@@ -27,6 +27,11 @@ def common_post(fit: Fit, method: str, instead: str) -> tuple[Bools, Bools]:
 def require_levels_only(fit: Fit, method: str) -> None:
     """Averages over periods mean little once the effects have removed more than a level."""
     fit.require_least_squares(repr(method))
+    if not fit.contrasts.removes_levels_only and not fit.has_rows:
+        raise DiDError(
+            f"{method!r} needs an estimate that is a mean after treatment less a mean before it, "
+            "and this estimator makes further adjustments. Use 'studentized' or 'ct'."
+        )
     if not fit.contrasts.removes_levels_only:
         raise DiDError(
             f"{method!r} needs one fixed effect for each cluster, but this model also has trends, "

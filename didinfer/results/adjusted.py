@@ -20,9 +20,10 @@ from didinfer.messages import printed, warning
 from didinfer.reporting import numerals, robustness_plots
 from didinfer.reporting.summary import Summary, Table
 from didinfer.results.estimate import Estimate, Method
-from didinfer.results.inference import Hypothesis, InferenceResult, run_method
+from didinfer.results.inference import InferenceResult, run_method
 from didinfer.results.shared.displayed import Reported
 from didinfer.results.shared.entry import entry_point
+from didinfer.results.shared.hypothesis import Hypothesis
 from didinfer.results.subgroups import Subgroups
 
 if TYPE_CHECKING:

@@ -14,10 +14,11 @@ from didinfer.inference.method import InferenceMethod
 from didinfer.messages import printed
 from didinfer.reporting import plots
 from didinfer.reporting.summary import Footnotes, Summary, Table
-from didinfer.results.inference import Hypothesis, InferenceResult, run_method
+from didinfer.results.inference import InferenceResult, run_method
 from didinfer.results.shared import rows
 from didinfer.results.shared.context import Context
 from didinfer.results.shared.displayed import Displayed
+from didinfer.results.shared.hypothesis import Hypothesis
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -21,10 +21,11 @@ from didinfer.inference.method import BUILT_IN, InferenceMethod
 from didinfer.inference.picks import Seed, check_reps, integer_seed
 from didinfer.inference.registry import get_method, with_shared_options
 from didinfer.results.comparison import Comparison, compare
-from didinfer.results.inference import Hypothesis, InferenceResult, run_method
+from didinfer.results.inference import InferenceResult, run_method
 from didinfer.results.placebo import Placebo, describe_laws, effect_grid
 from didinfer.results.shared.context import Context, dropped_notes
 from didinfer.results.shared.displayed import Reported
+from didinfer.results.shared.hypothesis import Hypothesis
 from didinfer.results.subgroups import Subgroups, split
 
 Method = str | InferenceMethod

@@ -19,9 +19,10 @@ from didinfer.messages import Level, detail, level_of, warning
 from didinfer.reporting import numerals, plots
 from didinfer.reporting.summary import Summary, Table
 from didinfer.results.estimate import Method
-from didinfer.results.inference import Hypothesis, InferenceResult, run_method
+from didinfer.results.inference import InferenceResult, run_method
 from didinfer.results.sensitivity import Sensitivity, read_bounds
 from didinfer.results.shared import rows
+from didinfer.results.shared.hypothesis import Hypothesis
 from didinfer.results.study import Study
 
 if TYPE_CHECKING:
@@ -267,11 +268,13 @@ class EventStudy(Study):
         """The line on pre-trends in the regression's summary. Strong evidence gets a warning."""
         pvalue = self.pretrend.pvalue
         shown = numerals.probability(pvalue)
+        nearest = self._by_time.tested(self._leads).popitem()[1]
         strong = pvalue <= thresholds.STRONG_PRETREND
         if not strong and pvalue <= 0.05:
             extremes = self._by_time.joint(self._leads).null_statistics.max(axis=0)
-            strong = extremes[0] > thresholds.PRETREND_MARGIN * np.quantile(extremes[1:], 0.9)
-        if not strong or self.pretrend.warnings:
+            strong = extremes[0] > extremes[1:].max()
+        # A trend makes the treated clusters look noisy, so a warning about that is no objection.
+        if not strong or self._few_comparisons(nearest) is not None:
             return f"The test of parallel trends before treatment has a p-value of {shown}."
         return warning(
             "The treated clusters were already moving apart from the controls before the treatment "

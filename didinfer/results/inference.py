@@ -18,42 +18,18 @@ from didinfer.arrays import Floats
 from didinfer.errors import DiDError, check_choice, check_number
 from didinfer.fit.fit import Fit
 from didinfer.inference.method import InferenceMethod, build_reference, caveats, name_notes
-from didinfer.inference.reference import ALTERNATIVES, Interval, Reference, StudentT
+from didinfer.inference.reference import Interval, Reference, StudentT
 from didinfer.inference.registry import changed_options
 from didinfer.messages import Level, texts
 from didinfer.reporting import numerals, plots
 from didinfer.reporting.summary import Summary, Table
 from didinfer.results.shared.context import Context
 from didinfer.results.shared.displayed import Reported
+from didinfer.results.shared.hypothesis import Hypothesis
 from didinfer.results.shared.maketables import Tabled
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-
-@dataclass(frozen=True)
-class Hypothesis:
-    null: float = 0.0
-    alpha: float = 0.05
-    alternative: str = "two-sided"
-
-    def __post_init__(self) -> None:
-        check_number("null", self.null)
-        check_number("alpha", self.alpha, 0, 1)
-        check_choice("alternative", self.alternative, ALTERNATIVES)
-
-    @property
-    def notes(self) -> list[str]:
-        if self.null == 0 and self.alternative == "two-sided":
-            return []
-        against = {
-            "two-sided": "any other effect",
-            "greater": "a greater one",
-            "less": "a smaller one",
-        }
-        return [
-            f"The p-values test an effect of {self.null:g} against {against[self.alternative]}."
-        ]
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -16,9 +16,10 @@ from didinfer.inference.method import InferenceMethod
 from didinfer.inference.simultaneous import Marginal, Simultaneous
 from didinfer.messages import warning
 from didinfer.parallel import Workers
-from didinfer.results.inference import Hypothesis, InferenceResult, run_method
+from didinfer.results.inference import InferenceResult, run_method
 from didinfer.results.shared import rows
 from didinfer.results.shared.context import Context
+from didinfer.results.shared.hypothesis import Hypothesis
 
 
 @dataclass(frozen=True, eq=False)

@@ -18,9 +18,10 @@ from didinfer.inference.method import InferenceMethod
 from didinfer.messages import Level, texts, warning
 from didinfer.parallel import Workers
 from didinfer.results.estimate import Estimate
-from didinfer.results.inference import Hypothesis, InferenceResult, run_method
+from didinfer.results.inference import InferenceResult, run_method
 from didinfer.results.several import Several
 from didinfer.results.shared.context import Context
+from didinfer.results.shared.hypothesis import Hypothesis
 from didinfer.results.wald import WaldTest
 from didinfer.thresholds import FEW_COMPARISONS
 
@@ -46,12 +47,16 @@ class Study(Estimate):
         study = self._study
         return partial(average_of, study.estimator, replace(study.options, workers=Workers(1)))
 
-    def _estimator_messages(self, result: InferenceResult) -> list[str]:
+    def _few_comparisons(self, result: InferenceResult) -> int | None:
+        """The number of clusters that a treated cell is compared with, if that is too few."""
         others, needed = self._fit.n_controls, FEW_COMPARISONS // (2 if result.std_error else 1)
         # One treated cluster is ranked exactly, and its intervals say so by being unbounded.
         if self._fit.n_treated == 1 or others >= needed or self._study.estimator.pools_treated:
-            return self._study.messages
-        if (others := self._study.typical_comparisons()) >= needed:
+            return None
+        return others if (others := self._study.typical_comparisons()) < needed else None
+
+    def _estimator_messages(self, result: InferenceResult) -> list[str]:
+        if (others := self._few_comparisons(result)) is None:
             return self._study.messages
         few = warning(
             f"Few untreated clusters are there to compare with ({others}). The intervals, the band "

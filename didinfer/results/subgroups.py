@@ -28,9 +28,10 @@ from didinfer.inference.simultaneous import Marginal, Simultaneous
 from didinfer.messages import Level, Message, level_of
 from didinfer.reporting import numerals, plots
 from didinfer.reporting.summary import Summary, Table
-from didinfer.results.inference import Hypothesis, InferenceResult, run_method
+from didinfer.results.inference import InferenceResult, run_method
 from didinfer.results.shared import rows
 from didinfer.results.shared.displayed import Reported
+from didinfer.results.shared.hypothesis import Hypothesis
 from didinfer.results.wald import WaldTest
 
 if TYPE_CHECKING:

@@ -21,11 +21,12 @@ from didinfer.methods import failures
 from didinfer.methods.correlated.mht import cluster_weights
 from didinfer.reporting import numerals, plots
 from didinfer.reporting.summary import Summary, Table
-from didinfer.results.inference import Hypothesis, InferenceResult, run_method
+from didinfer.results.inference import InferenceResult, run_method
 from didinfer.results.several import Several
 from didinfer.results.shared import rows
 from didinfer.results.shared.context import Context
 from didinfer.results.shared.displayed import Reported
+from didinfer.results.shared.hypothesis import Hypothesis
 from didinfer.results.wald import WaldTest
 
 if TYPE_CHECKING:

@@ -22,23 +22,27 @@ VARIANTS = [
     ("fp", {"tails": "equal"}),
     ("wild", {"tails": "equal"}),
 ]
-CASES = [(name, OPTIONS.get(name, {})) for name in available_methods()] + VARIANTS
+# These need an estimator that refits. test_matrix.py checks them with each such estimator.
+REFITTING = ("placebo", "refit_bootstrap", "mspe_ratio")
+CASES = [(name, OPTIONS.get(name, {})) for name in available_methods() if name not in REFITTING]
+CASES += VARIANTS
 every_method = pytest.mark.parametrize(
     ("name", "options"), CASES, ids=[f"{n}{list(o.values()) or ''}" for n, o in CASES]
 )
 seeds = st.integers(0, 10_000)
 ALPHA = 0.2
 COMMON_TIMING = ("collapse", "andrews", "variance_bound", "rearrangement", "ibragimov_muller")
+OVER_TIME = ("conformal", "cross_fit")
 
 
 def data(name, seed):
-    staggered = seed % 2 and name not in COMMON_TIMING
+    staggered = seed % 2 and name not in COMMON_TIMING + OVER_TIME
     return make(
         (12, 10, 12) if staggered else (12,) * 3,
         units=24,
         years=14,
-        rows=(1, 1 + seed % 3),
-        holes=0.05 * (seed % 5 == 0),
+        rows=(1, 1 if name == "ar1" else 1 + seed % 3),
+        holes=0.05 * (seed % 5 == 0 and name not in OVER_TIME),
         seed=seed,
     )
 

@@ -55,7 +55,7 @@ def refit_of(fit: Fit, method: str) -> tuple[Refit, Floats]:
     if pre.sum() < 2:
         raise DiDError(
             f"{name} needs several pre-treatment periods, but this estimate uses only one. If the "
-            "data have more, test the regression itself or event_study(estimator='imputation')."
+            "data have more, use it on the regression or on event_study(estimator='imputation')."
         )
     require_levels_only(fit, method)
     treated, kept = panel.treated, pre | post

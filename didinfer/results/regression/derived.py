@@ -24,7 +24,7 @@ from didinfer.parallel import Workers
 from didinfer.results.decomposition import Decomposition, decompose
 from didinfer.results.estimate import Estimate, Method
 from didinfer.results.event_study import EventStudy
-from didinfer.results.inference import Hypothesis
+from didinfer.results.shared.hypothesis import Hypothesis
 from didinfer.results.study import Study
 from didinfer.results.synthetic import Synthetic
 from didinfer.results.unit_effects import UnitEffects

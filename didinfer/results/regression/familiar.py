@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from abc import abstractmethod
 from functools import cached_property
 from types import SimpleNamespace
 from typing import Any
@@ -11,29 +10,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from didinfer.arrays import Floats
 from didinfer.errors import DiDError, warn, warn_all
 from didinfer.inference.joint import JointTest
 from didinfer.inference.method import caveats, gives_covariance, has_joint_test
 from didinfer.messages import warning
-from didinfer.results.estimate import Estimate, Method
-from didinfer.results.inference import Hypothesis, InferenceResult, run_method
+from didinfer.results.inference import InferenceResult, run_method
 from didinfer.results.regression.coefficients import COLUMNS, Covariates, as_row
+from didinfer.results.regression.joint_tests import JointTests
 from didinfer.results.regression.t_test import Constraint, TTest, written
+from didinfer.results.shared.hypothesis import Hypothesis
 from didinfer.results.shared.maketables import prefer_plugin
 from didinfer.results.wald import WaldTest
 
 
-class Familiar(Estimate):
+class Familiar(JointTests):
     """The part of `DiDResults` that has the names and the shapes of statsmodels' results."""
-
-    @abstractmethod
-    def _constraints(self, constraints: Any, joint: bool = True) -> tuple[Floats, Floats]: ...
-
-    @abstractmethod
-    def wald_test(
-        self, constraints: Any, method: Method | None = None, **options: Any
-    ) -> WaldTest: ...
 
     @cached_property
     def _default_test(self) -> InferenceResult:

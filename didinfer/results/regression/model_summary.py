@@ -21,9 +21,10 @@ from didinfer.inference.method import InferenceMethod
 from didinfer.messages import Level, detail, level_of, printed
 from didinfer.reporting import numerals, plots
 from didinfer.reporting.summary import Summary, Table
-from didinfer.results.inference import Hypothesis, run_method
+from didinfer.results.inference import run_method
 from didinfer.results.regression.coefficients import Covariates
 from didinfer.results.shared.context import Context, time_label
+from didinfer.results.shared.hypothesis import Hypothesis
 from didinfer.thresholds import NEGATIVE_WEIGHT
 
 if TYPE_CHECKING:

@@ -12,10 +12,10 @@ from didinfer.arrays import Floats
 from didinfer.inference.reference import Reference
 from didinfer.reporting import numerals
 from didinfer.reporting.summary import Summary, Table
-from didinfer.results.inference import Hypothesis
 from didinfer.results.regression.coefficients import COLUMNS, as_row
 from didinfer.results.shared.context import Context
 from didinfer.results.shared.displayed import Reported
+from didinfer.results.shared.hypothesis import Hypothesis
 
 
 @dataclass(frozen=True)

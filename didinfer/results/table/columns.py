@@ -16,9 +16,10 @@ from didinfer.results.comparison import Comparison
 from didinfer.results.descriptive import pre_treatment_mean
 from didinfer.results.did import DiDResults
 from didinfer.results.estimate import Estimate, Methods
-from didinfer.results.inference import Hypothesis, InferenceResult
+from didinfer.results.inference import InferenceResult
 from didinfer.results.regression.coefficients import Covariates
 from didinfer.results.shared.context import Context
+from didinfer.results.shared.hypothesis import Hypothesis
 
 Result = Estimate | InferenceResult
 
