@@ -11,8 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pyfixest
-from causaldata import castle
-from diff_diff import CallawaySantAnna, ImputationDiD, LinearRegression, SyntheticDiD
+from diff_diff import LinearRegression
 from numpy.testing import assert_allclose
 
 from benchmarks.harness import read_data
@@ -203,7 +202,6 @@ def all_jobs(scale: float) -> Iterator[Job]:
     else:
         yield from merit_jobs(merit)
     yield from ordinary_jobs(scale)
-    yield from estimator_jobs(scale)
     rows, methods = int(5e6 * scale), ["cr2", "ct", "fp"]
     frame = survey(rows)
     yield against_crv1(
@@ -211,83 +209,6 @@ def all_jobs(scale: float) -> Iterator[Job]:
     )
     yield against_crv1("The same, weighted", 3, SURVEY, frame, methods, "state", weights="w")
     yield from itertools.starmap(placebo_job, [(n, int(1000 * scale)) for n in (1, 25)])
-
-
-def staggered(units: int, periods: int, cohorts: int = 5) -> pd.DataFrame:
-    """A third of the units adopt, in the later half. `first` is zero for the others."""
-    starts = periods - np.arange(units // 3) % cohorts * (periods // 2 // cohorts) - 1
-    frame = simulate.panel(len(starts), units - len(starts), periods, start=starts, rho=0.5)
-    return frame.assign(first=np.append(starts, np.zeros(units - len(starts), int))[frame.unit])
-
-
-def study_jobs(name: str, frame: pd.DataFrame) -> Iterator[Job]:
-    def ours(**options: Any) -> float:
-        study = DiD.from_formula(PANEL, frame).event_study(reps=999, **options)
-        study.to_frame(), study.overall.conf_int()
-        return study.overall.estimate
-
-    def peer(model: Any) -> float:
-        return model.fit(frame, "y", "unit", "period", "first", aggregate="event_study").overall_att
-
-    draws = {"n_bootstrap": 999, "seed": 0}
-    for label, options, model in (
-        ("never treated", {}, CallawaySantAnna(base_period="universal", **draws)),
-        (
-            "not yet treated",
-            {"controls": "not_yet"},
-            CallawaySantAnna("not_yet_treated", base_period="universal", **draws),
-        ),
-        ("imputation", {"estimator": "imputation"}, ImputationDiD(**draws)),
-    ):
-        yield Job(
-            f"Event study, {label}, 999 draws, {name}",
-            "diff-diff",
-            3,
-            partial(ours, **options),
-            partial(peer, model),
-            partial(assert_allclose, rtol=1e-6),
-            runs=9,
-        )
-
-
-def synthetic_job(name: str, frame: pd.DataFrame, fits: int) -> Job:
-    marked = frame.assign(ever=frame.groupby("unit").treat.transform("max").astype(int))
-    post = sorted(frame.period[frame.treat == 1].unique())
-
-    def ours() -> Any:
-        found = DiD.from_formula(PANEL, frame).synthetic(reps=fits, progress=False)
-        return found.estimate, found.conf_int()
-
-    return Job(
-        f"`synthetic`, {fits} placebo fits, {name}",
-        "diff-diff",
-        3,
-        ours,
-        lambda: SyntheticDiD(n_bootstrap=fits, seed=0).fit(
-            marked, "y", "ever", "unit", "period", post
-        ),
-        # The peer's solver stops short of the optimum.
-        lambda found, peer: assert_allclose(found[0], peer.att, atol=0.2 * peer.se),
-        runs=3,
-    )
-
-
-def estimator_jobs(scale: float) -> Iterator[Job]:
-    laws = castle.load_pandas().data
-    laws = laws.assign(
-        unit=laws.sid, period=laws.year, treat=1 * (laws.post > 0), y=laws.l_homicide
-    )
-    laws = laws[["unit", "period", "treat", "y"]].astype(int).assign(y=laws.y.astype(float))
-    first = laws.period.where(laws.treat == 1).groupby(laws.unit).transform("min")
-    yield from study_jobs("castle", laws.assign(first=first.fillna(0).astype(int)))
-    units = int(3000 * scale)
-    yield from study_jobs(f"{units:,} clusters by 20 periods", staggered(units, 20))
-    if (packs := read_data("prop99")) is not None:
-        names = {"state": "unit", "year": "period", "treated": "treat", "packs": "y"}
-        yield synthetic_job("California", packs.rename(columns=names), 38)
-    units = max(int(500 * scale), 30)
-    frame = simulate.panel(5, units - 5, 20, start=16, rho=0.5)
-    yield synthetic_job(f"{units} clusters by 20 periods", frame, max(int(200 * scale), 20))
 
 
 ORDINARY = "y ~ treat + x1 + x2 | unit + period"

@@ -7,6 +7,7 @@ import resource
 import sys
 import warnings
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,6 +15,15 @@ import pandas as pd
 from didinfer import DiD, simulate
 
 FORMULA = "y ~ treat | unit + period"
+#: The tasks that are event studies, with their options.
+STUDIES: dict[str, dict[str, Any]] = {
+    "differences": {},
+    "imputation": {"estimator": "imputation"},
+    "given": {"given": "x"},
+    "stacked": {"controls": "not_yet", "window": (-20, 20), "balanced": True},
+    "switchers": {"estimator": "switchers"},
+    "poisson": {},
+}
 
 
 def peak_bytes() -> int:
@@ -32,9 +42,13 @@ def long_panel(units: int = 3000) -> pd.DataFrame:
 
 
 def run(task: str) -> None:
-    results = DiD.from_formula(FORMULA, long_panel())
-    if task in ("differences", "imputation"):
-        results.event_study(estimator=task).to_frame()
+    frame, model = long_panel(), {}
+    frame["x"] = np.sin(frame.unit)
+    if task == "poisson":
+        frame["y"], model = np.random.default_rng(0).poisson(np.exp(frame.y / 2)), {"family": task}
+    results = DiD.from_formula(FORMULA, frame, **model)
+    if task in STUDIES:
+        results.event_study(**STUDIES[task]).to_frame()
     else:
         results.infer(task).summary()
 

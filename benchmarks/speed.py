@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import itertools
 import os
 import shutil
 import statistics
@@ -11,14 +12,14 @@ import sys
 import time
 import tracemalloc
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from importlib.metadata import version
 from typing import Any
 
 import numpy as np
 
-from benchmarks import jobs, single
+from benchmarks import estimator_jobs, jobs, single
 from benchmarks.harness import DATA, ROOT, markdown, publish, read_data
 from didinfer import DiD, simulate
 
@@ -74,7 +75,7 @@ def verdict(met: bool) -> str:
 
 def against_peers(scale: float, only: str) -> list[list[str]]:
     rows = []
-    for job in jobs.all_jobs(scale):
+    for job in itertools.chain(jobs.all_jobs(scale), estimator_jobs.all_jobs(scale)):
         if only in job.name:
             job.check(job.ours(), job.peer())
             ours, peer = in_turn([job.ours, job.peer], job.runs)
@@ -136,7 +137,7 @@ def scaling(scale: float) -> list[list[str]]:
         )
 
     def periods(n: int) -> Callable[[], Any]:
-        frame = jobs.staggered(int(3000 * scale), max(n, 20))
+        frame = estimator_jobs.staggered(int(3000 * scale), max(n, 20))
 
         def call() -> None:
             jobs.intervals(jobs.PANEL, frame, ["cr2"]).event_study(reps=999).to_frame()
@@ -198,11 +199,31 @@ def costs(scale: float) -> list[list[str]]:
         for name, call in (("weights", summary(weights="w")), ("trends", summary("unit[period]")))
     ]
     table = []
-    for name, most, calls in cases:
+    for name, most, calls in [*cases, *robustness_costs()]:
         plain, harder = in_turn(calls, 3)
         ratio = harder / plain
-        table.append([name, f"{ratio:.1f}", f"at most {most}", verdict(ratio <= most)])
+        table.append([name, f"{ratio:.2g}", f"at most {most:.2g}", verdict(ratio <= most)])
     return table
+
+
+def robustness_costs() -> Iterator[tuple[str, float, list[Callable[[], Any]]]]:
+    def sensitivity(treated: int) -> list[Callable[[], Any]]:
+        data = simulate.panel(treated, 50 - treated, 30, effect=8, rho=0.5)
+        results = DiD.from_formula(jobs.PANEL, data)
+        study, bounds = results.event_study(), np.linspace(0.2, 2, 10)
+        return [
+            lambda: results.event_study().to_frame(),
+            lambda: study.sensitivity(bounds).breakdown,
+        ]
+
+    for treated in (1, 3, 20):
+        name = f"Ten bounds of `sensitivity` against the event study, {treated} of 50 treated"
+        yield name, 10, sensitivity(treated)
+    if (merit := read_data("merit_aid")) is not None:
+        results = DiD.from_formula(jobs.MERIT, merit)
+        calls = partial(results.placebo, effect=0.05), results.detectable_effect
+        name = "`detectable_effect` against `placebo(effect=)`, merit aid"
+        yield name, 1 / 3, [partial(call, progress=False) for call in calls]
 
 
 def output_of(module: str, argument: Any) -> list[float]:
@@ -234,7 +255,7 @@ def other_targets(scale: float) -> list[list[str]]:
     )
     name = f"Logit first step's time over the linear one's, {len(frame):,} rows and 1,000 cells"
     table.append([name, f"{logit / linear:.1f}", "at most 15", verdict(logit / linear <= 15)])
-    for task in ("cr2", "wild", "differences", "imputation"):
+    for task in ("cr2", "wild", *single.STUDIES):
         (peak,) = output_of("single", task)
         name = f"Process's peak memory under a 2 GB address-space cap, 3,000 by 200: `{task}`"
         table.append([name, f"{peak / 1e9:.2f} GB", "under 1 GB", verdict(peak < 1e9)])

@@ -35,7 +35,8 @@ def tasks(reps: int) -> list[tuple[Any, ...]]:
 def _untreated(source: str, treated: int, rng: np.random.Generator) -> pd.DataFrame:
     """A panel with no effect. A real one is a random run of years, with random states treated."""
     if source == "simulated":
-        return simulate.panel(treated, 40, PERIODS, start=START, rho=0.6, seed=rng)
+        data = simulate.panel(treated, 40, PERIODS, start=START + 1, rho=0.6, seed=rng)
+        return data.assign(period=data.period - 1)
     outcome, query = PANELS[source]
     wide = read_data(source).query(query).pivot(index="state", columns="year", values=outcome)
     first = rng.integers(wide.shape[1] - PERIODS + 1)

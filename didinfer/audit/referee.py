@@ -14,6 +14,7 @@ from didinfer.inference.method import BUILT_IN, build_reference, caveats
 from didinfer.inference.reference import Reference
 from didinfer.messages import warning
 from didinfer.methods.few_treated.variance_bound import VarianceBound
+from didinfer.methods.refitting.over_time import OFFER
 from didinfer.reporting import numerals
 from didinfer.thresholds import MANY_TREATED, SEASON_LENGTHS, SEASON_LEVEL, WILD_CLUSTERS
 
@@ -29,6 +30,8 @@ def referee_notes(fit: Fit, name: str, test: Reference, alpha: float, bounded: b
                 f"{numerals.coverage(alpha)} interval is "
                 f"{numerals.pair(*ends, numerals.decimals_for(ends))}."
             )
+            if not fit.family:
+                notes[-1] += f" {OFFER}"
     return notes
 
 
