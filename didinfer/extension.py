@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import inspect
 from dataclasses import dataclass
+from functools import lru_cache
 
 
 def canonical(name: str) -> str:
@@ -31,4 +32,7 @@ def make_dataclass(cls: type, root: type) -> None:
 def parameters(cls: type, root: type) -> list[inspect.Parameter]:
     """The options that a subclass of `root` takes."""
     make_dataclass(cls, root)
-    return list(inspect.signature(cls.__init__).parameters.values())[1:]  # type: ignore[misc]
+    return list(_signature(cls.__init__).parameters.values())[1:]  # type: ignore[misc]
+
+
+_signature = lru_cache(maxsize=128)(inspect.signature)

@@ -14,7 +14,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -75,12 +75,9 @@ class Marginal:
 
 def _matched(marginals: Sequence[Marginal]) -> tuple[int, list[Ints]]:
     """The number of clusters in all, and where each estimate's clusters lie among them."""
-    labels = [m.clusters for m in marginals if m.clusters is not None]
-    everyone = reduce(lambda a, b: a if a.equals(b) else a.union(b, sort=False), labels)
-    whole = np.arange(len(everyone))
-    return len(whole), [
-        whole if own.equals(everyone) else everyone.get_indexer(own) for own in labels
-    ]
+    first, *others = labels = [m.clusters for m in marginals if m.clusters is not None]
+    codes, everyone = first.append(others).factorize()
+    return len(everyone), np.split(codes, np.cumsum([len(own) for own in labels])[:-1])
 
 
 def _standardised(draws: Floats) -> Floats:

@@ -25,7 +25,7 @@ from didinfer.methods.sandwich.algebra.leverage import NULL_EIGENVALUE
 from didinfer.methods.sandwich.algebra.satterthwaite import Moments
 
 # With fewer cells than this in the average cluster, dense blocks are as quick.
-_FEWEST_CELLS = 25
+_FEWEST_CELLS = 15
 _STEPS = 200
 _PRECISION = 1e-12
 
