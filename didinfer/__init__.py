@@ -20,7 +20,7 @@ from didinfer.results.did import DiDResults
 from didinfer.results.inference import InferenceResult
 from didinfer.results.table import summary_table
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "GLS",

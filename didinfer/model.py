@@ -130,7 +130,8 @@ class DiD:
         >>> res = DiD.from_formula("y ~ treat + x | unit + period", simulate.conley_taber())
         >>> res.design.n_treated, res.design.n_controls
         (5, 95)
-        >>> print(res.params.round(2).to_dict())
+        >>> res.params.round(2).to_dict()
+        {'treat': 1.33, 'x': 1.06}
         """
         estimator = RegressionOptions(
             first_step, effects, gls if gls is None or isinstance(gls, GLS) else GLS(gls), family

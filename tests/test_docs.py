@@ -11,8 +11,8 @@ import pytest
 from nbclient import NotebookClient
 
 import didinfer
-from benchmarks import jobs
-from benchmarks.evidence import real, simulated, studies
+from benchmarks import estimator_jobs, jobs
+from benchmarks.evidence import __main__ as evidence
 from benchmarks.replication.__main__ import PARTS
 from docs import refresh
 
@@ -90,8 +90,11 @@ def test_a_small_replication_fills_the_pages_tables(part):
 
 def test_the_evidence_fills_the_pages_tables():
     page = (ROOT / "docs" / "evidence.md").read_text(encoding="utf-8")
-    for part in (real, simulated, studies):
-        rows = pd.DataFrame(part.run(*part.tasks(20)[0], [0]))
+    for part in evidence.PARTS.values():
+        tasks = {task[0]: task for task in reversed(part.tasks(6))}
+        # Some parts fill several tables, each from its own kind of task.
+        chosen = tasks.values() if hasattr(part, "CHECKS") else part.tasks(20)[:1]
+        rows = pd.DataFrame([row for task in chosen for row in part.run(*task, [0])])
         for name, table in part.tables(rows).items():
             assert f"<!-- {name} -->" in page
             assert "nan" not in table
@@ -99,7 +102,7 @@ def test_the_evidence_fills_the_pages_tables():
 
 def test_each_speed_job_agrees_with_its_peer():
     ran = 0
-    for job in jobs.all_jobs(0.02):
+    for job in [*jobs.all_jobs(0.02), *estimator_jobs.all_jobs(0.02)]:
         job.check(job.ours(), job.peer())
         ran += 1
     assert ran >= 6

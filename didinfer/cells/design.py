@@ -45,6 +45,7 @@ class Design:
     >>> data = simulate.panel(n_treated=3)
     >>> res = DiD.from_formula("y ~ treat | unit + period", data)
     >>> res.design.treated, res.design.timing
+    ((0, 1, 2), 'common')
     """
 
     outcome: str

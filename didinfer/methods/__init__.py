@@ -6,6 +6,8 @@ Importing a method registers it, and the order here is the order of the tables.
 
 from importlib import import_module
 
+from didinfer.inference.method import REGISTRY
+
 for _module in (
     "auto",
     "few_treated.ct",
@@ -34,4 +36,7 @@ for _module in (
     "refitting.mspe_ratio",
     "refitting.over_time",
 ):
-    import_module(f"{__name__}.{_module}")
+    _path = import_module(f"{__name__}.{_module}").__name__
+    # Another module may have imported this one earlier, so its methods are moved to the end.
+    for _name in [name for name, method in REGISTRY.items() if method.__module__ == _path]:
+        REGISTRY[_name] = REGISTRY.pop(_name)

@@ -14,7 +14,7 @@ from didinfer.fit.refit import Refit
 from didinfer.inference.method import BUILT_IN, InferenceMethod
 from didinfer.inference.picks import Seed, count_assignments
 from didinfer.inference.registry import get_method, option_names
-from didinfer.messages import warning
+from didinfer.messages import detail, warning
 from didinfer.methods import failures
 from didinfer.methods.few_treated.placebo import donors_needed
 from didinfer.methods.few_treated.studentized import needs_adapting
@@ -150,7 +150,8 @@ class Auto(InferenceMethod):
         name, reason = choose(fit, alpha)
         given = {option: value for option, value in vars(self).items() if value is not None}
         known = option_names(BUILT_IN[name])
-        notes = [f"auto chose {name} because {reason}"]
+        choice = f"auto chose {name} because {reason}"
+        notes = [detail(choice) if name == "placebo" else choice]
         if not fit.term:
             clusters = _SIMILAR_CLUSTERS if name in ("cr2", "refit_bootstrap") else _THESE_CLUSTERS
             notes.append(f"The {name} interval is for the average effect in {clusters}.")

@@ -86,7 +86,7 @@ class Decomposition(Reported):
         >>> data = simulate.panel(2, 30, 8, start=[4, 6])
         >>> parts = DiD.from_formula("y ~ treat | unit + period", data).decomposition()
         >>> parts.to_frame()["weight"].round(3).tolist()
-        [0.563, 0.423, 0.009, 0.005]
+        [0.493, 0.493, 0.007, 0.007]
         """
         return self._frame.copy()
 

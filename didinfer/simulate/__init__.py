@@ -100,6 +100,7 @@ def panel(
     --------
     >>> from didinfer import simulate
     >>> simulate.panel(n_treated=2, n_controls=20, n_periods=8, effect=1.0).shape
+    (176, 4)
     """
     rng, n_units = _generator(seed), n_treated + n_controls
     check_integer("n_treated", n_treated)
@@ -160,6 +161,7 @@ def conley_taber(
     --------
     >>> from didinfer import simulate
     >>> list(simulate.conley_taber())
+    ['unit', 'period', 'treat', 'y', 'x']
     """
     rng, treat = _generator(seed), _treatment(n_units, n_periods, starts)
     x = a_x * treat + rng.standard_normal(treat.shape)
@@ -201,6 +203,7 @@ def ferman_pinto(
     --------
     >>> from didinfer import simulate
     >>> list(simulate.ferman_pinto())
+    ['unit', 'period', 'treat', 'y', 'size']
     """
     check_number("correlation", correlation, -1e-12, 1)
     rng, treat = _generator(seed), _treatment(n_units, 2, [2])
@@ -251,6 +254,7 @@ def bertrand_duflo_mullainathan(
     --------
     >>> from didinfer import simulate
     >>> simulate.bertrand_duflo_mullainathan(rho=0.5).shape
+    (1050, 4)
     """
     check_number("white_noise", white_noise, -1e-12, 1)
     rng = _generator(seed)
@@ -306,6 +310,7 @@ def pustejovsky_tipton(
     --------
     >>> from didinfer import simulate
     >>> simulate.pustejovsky_tipton().shape
+    (810, 11)
     """
     check_number("icc", icc, -1e-12, 1)
     check_number("outcome_correlation", outcome_correlation, -1e-12, 1)
@@ -372,6 +377,7 @@ def alvarez_ferman(
     --------
     >>> from didinfer import simulate
     >>> simulate.alvarez_ferman(n_groups=10).shape
+    (400, 18)
     """
     check_integer("n_treated", n_treated)
     if n_treated > group_size:

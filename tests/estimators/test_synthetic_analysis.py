@@ -115,7 +115,7 @@ def test_the_checks_are_the_fits_on_less_data(kind):
 
 def test_backdating_cuts_the_predictors():
     synth = fit(FRAME.query("unit < 6"), PLAIN).synthetic("control", predictors=PREDICTORS)
-    assert "x (2002 to 2005) ends in 2003, y (2008) is left out" in flat(
+    assert "x (2002 to 2005) ends in 2003; y (2008) is left out" in flat(
         synth.backdate(2004).summary()
     )
     assert "'conformal' and 'cross_fit'" in flat(synth.summary())

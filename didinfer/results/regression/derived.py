@@ -203,7 +203,6 @@ class Derived(Estimate):
         seed: Seed = 0,
         n_jobs: int | None = None,
         progress: bool = True,
-        **options: Any,
     ) -> Synthetic:
         """Compare the treated clusters with a weighted average of the controls that tracks them.
 
@@ -250,9 +249,7 @@ class Derived(Estimate):
             scaled = BUILT_IN["placebo"] if method == "auto" else method
             test = get_method(_with_draws(scaled, reps, seed, 499), pooling=pooling)
         asked = StudyOptions(workers=Workers(n_jobs, progress))
-        also = inspect.signature(self.synthetic).parameters
-        options |= {"kind": kind, "predictors": predictors}
-        estimator = get_estimator(SyntheticEstimator, options, also)
+        estimator = SyntheticEstimator(kind=kind, predictors=predictors)
         found = self._study(Synthetic, estimator, asked, test, alpha, reps, seed)
         warn_all(found.overall.warnings, "synthetic")
         return found
@@ -274,7 +271,7 @@ class Derived(Estimate):
         >>> data = simulate.panel(2, 30, 8, start=[4, 6])
         >>> parts = DiD.from_formula("y ~ treat | unit + period", data).decomposition()
         >>> parts.by_kind()["weight"].round(3).tolist()
-        [0.986, 0.009, 0.005]
+        [0.987, 0.007, 0.007]
         """
         with self._context.explaining():
             return decompose(self._fit, self._context)

@@ -115,7 +115,7 @@ def summarise(
 
 
 def design_table(design: Design, estimation: Estimation, nobs: int) -> Table:
-    treated = f"{design.n_treated:,}: {listing(design.treated)}"
+    treated = f"{design.n_treated:,} ({design.cluster}: {listing(design.treated)})"
     controls = f"{design.n_controls:,}"
     if design.always_treated:
         controls += f", of which {len(design.always_treated):,} always treated"

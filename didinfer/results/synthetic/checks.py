@@ -13,7 +13,7 @@ import pandas as pd
 from didinfer.arrays import Floats
 from didinfer.cells.design import describe
 from didinfer.cells.rows import subset
-from didinfer.errors import DiDError, listing
+from didinfer.errors import DiDError
 from didinfer.estimators.effects import cell_effects
 from didinfer.estimators.regression.estimation import Estimation, RegressionOptions
 from didinfer.estimators.synthetic import SyntheticEffects
@@ -72,7 +72,7 @@ def _earlier_predictors(
             f"No predictor has values before {periods[start]} for every cluster. Choose a later "
             "period, or fit again with earlier predictors."
         )
-    note = f"The predictors may use only earlier periods, so {listing(changes, 20)}."
+    note = f"The predictors may use only periods before {periods[start]}: {'; '.join(changes)}."
     return kept, [note] if changes else []
 
 

@@ -10,6 +10,15 @@ from didinfer.errors import listing
 from didinfer.estimators.synthetic import SyntheticEffects
 
 
+def named(clusters: pd.Index) -> str:
+    """The labels. A bare number would not read as a name, so numbers follow the column's name."""
+    return (
+        f"{clusters.name} {listing(clusters)}"
+        if clusters.dtype.kind in "iuf"
+        else listing(clusters)
+    )
+
+
 class Cohorts:
     """The clusters that are first treated together have one fit, and count as in the estimate.
 
@@ -33,7 +42,7 @@ class Cohorts:
         own = study.averages("overall").share[0, treated]
         self.members: Floats = np.array([c.members[treated] for c in self.fits]) * own
         self.share: Floats = self.members.sum(axis=1)
-        self.name = listing(study.fit.clusters[treated]) if len(treated) <= 3 else "Treated"
+        self.name = named(study.fit.clusters[treated]) if len(treated) <= 3 else "Treated"
         self._misfit, latest = study.refit.misfit, self.fits[-1].start
         self._spans = [slice(latest - c.start, latest - c.start + len(periods)) for c in self.fits]
         times = np.arange(-latest, len(periods) - self.fits[0].start)

@@ -133,9 +133,10 @@ def summary_table(
     terms = [name for name in terms if not hidden(name, shown.get(name, name))]
     groups = [estimates.coefficient(name) for name in terms]
     if any(column.term in terms for column in columns):
-        groups += [group for group in estimates.events() if not hidden(group[0][0])]
         if adjusted is not None and adjusted is not False:
-            groups.append([specification.adjusted_row(adjusted, columns)])
+            last = max(terms.index(column.term) for column in columns if column.term in terms)
+            groups[last].append(specification.adjusted_row(adjusted, columns))
+        groups += [group for group in estimates.events() if not hidden(group[0][0])]
     if not groups:
         raise DiDError("keep and drop leave no coefficient to show.")
     described = _described(estimates)

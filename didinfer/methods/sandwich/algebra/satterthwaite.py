@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from didinfer import limits
 from didinfer.algebra.products import spread_out
 from didinfer.arrays import Floats, Ints, transposed
 from didinfer.errors import DiDError
@@ -64,6 +65,8 @@ def _times(stack: Floats, matrix: Floats) -> Floats:
     """``stack @ matrix`` as one product, which is quicker than many small ones."""
     if matrix.size == 1:
         return stack * matrix[0, 0]
+    if not stack.flags.c_contiguous and len(matrix) > limits.WIDE:  # A copy would cost more.
+        return stack @ matrix
     return (stack.reshape(-1, len(matrix)) @ matrix).reshape(*stack.shape[:-1], -1)
 
 
