@@ -1,6 +1,6 @@
 """Recognises the designs on which a method is known to fail.
 
-Each check returns the text of a warning, or None. docs/choosing.md gives the evidence.
+Each check returns the text of a warning, or None. docs/guides/choosing.md gives the evidence.
 """
 
 from __future__ import annotations

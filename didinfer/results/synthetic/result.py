@@ -295,7 +295,8 @@ class Synthetic(Study):
         >>> synth.summary().as_text().splitlines()[0]
         'Synthetic control: the effect of treat on y'
         """
-        fit = f"{numerals.number(self.pre_rmse, numerals.decimals_for([self.pre_rmse]))} (root mean square)"
+        gap = numerals.number(self.pre_rmse, numerals.decimals_for([self.pre_rmse]))
+        fit = f"{gap} (root mean square)"
         if self._relative_misfit > 1e-6:
             fit += f", or {self._relative_misfit:.2g} times the median placebo's"
         rows = [["Gap before treatment", fit], ["Donors", _largest(self.unit_weights)]]
