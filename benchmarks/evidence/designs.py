@@ -28,7 +28,7 @@ DESIGNS: dict[str, tuple[str, dict[str, Any]]] = {
 
 
 def tasks(reps: int) -> list[tuple[Any, ...]]:
-    return [(*cell, reps // 3) for cell in itertools.product(DESIGNS, (1, 3, 10, 25))]
+    return [(*cell, reps // 5) for cell in itertools.product(DESIGNS, (1, 3, 10, 25))]
 
 
 def draw(design: str, treated: int, rng: np.random.Generator) -> pd.DataFrame:

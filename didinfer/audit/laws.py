@@ -78,7 +78,7 @@ class Laws:
         if effect:
             cells = cells.with_means(-1, cells.means[:, -1] * np.exp(effect * values[:, 0]))
         if not cells.treated.any():
-            raise DiDError("The fake law does not change within its clusters' observed periods.")
+            raise DiDError("The placebo treatment never changes in its clusters' observed periods.")
         metric = Metric(cells.index) if self.resample else self._metric
         fit = self.estimator.solve(cells, self.sample, metric)
         return fit if self.then is None else self.then(fit)
@@ -113,24 +113,25 @@ def placebo_laws(
         pool, span = cells.index.n_clusters, cells.index.periods
         assert span is not None
         count = int(np.clip(round(pool * count / fit.n_clusters), 1, pool - max(2, pool // 10)))
-        note = "The real law is too large for the untreated clusters, so these are smaller."
+        few = "There are too few untreated clusters to copy the real treatment, so the placebos"
+        note = f"{few} treat fewer clusters."
         if len(span) < len(panel.periods.unique()):
             note = (
-                "The real law is too large for the untreated clusters, so these use the periods "
-                f"{span[0]} to {span[-1]}, in the clusters whose treatment does not change then."
+                f"{few} use the periods {span[0]} to {span[-1]}, in the clusters whose treatment "
+                "does not change then."
             )
             if dates == "actual":
                 dates = "random" if panel.common_timing or len(span) < 3 else "staggered"
     else:
         raise DiDError(
-            f"Placebo laws fall on the {counted(len(untreated), 'untreated control')}, and "
-            f"some must stay controls, so {count} fake treated clusters are too many. Pass a "
-            "smaller n_treated, or none."
+            f"Placebo treatments go to the {counted(len(untreated), 'untreated control')}, and "
+            f"some of those must stay controls, so {count} placebo clusters are too many. Pass a "
+            "smaller n_treated, or leave it out."
         )
     periods, columns = cells.index.periods, [0, *_data(fit).own_terms]
     assert periods is not None
     if len(periods) < 2:
-        raise DiDError("Too few periods: placebo laws need the controls in at least two.")
+        raise DiDError("Placebo treatments need controls that are observed in two or more periods.")
     real = _real_paths(fit, columns)
     if dates == "actual":
         paths = real[:, panel.periods.unique().get_indexer(periods)]
@@ -138,15 +139,15 @@ def placebo_laws(
         panel.require_order(f"dates={dates!r}")
         if np.ptp(real[..., 1:], axis=1).any():
             raise DiDError(
-                "The treated clusters' own terms follow the real dates. Absorb them after '|', "
-                "or use dates='actual'."
+                "Some covariates change with the real dates of treatment, so the dates cannot be "
+                "moved. Absorb those covariates after '|', or use dates='actual'."
             )
         first, last = _window(window, periods)
         steps = np.arange(len(periods)) >= np.arange(first, last + 1)[:, None]
         if dates == "staggered" and len(steps) < 2:
             if not note:
                 raise DiDError(
-                    "Too few periods for staggered dates: every law would start in "
+                    "Too few periods are left for staggered dates. Every placebo would start in "
                     f"{periods[first]}."
                 )
             dates = "random"
@@ -213,8 +214,8 @@ def _quiet_stretch(fit: Fit) -> Cells:
                     options.append((rank, pool, order[: end + 1]))
     if not options:
         raise DiDError(
-            "Placebo laws need four clusters whose treatment stands still over the first or last "
-            "two periods, and these data have none. Simulate the design instead."
+            "Placebo treatments need four clusters whose treatment does not change in the first "
+            "two or the last two periods, and these data have fewer. Use didinfer.simulate instead."
         )
     _, pool, periods = max(options, key=lambda option: option[0])
     if len(periods) == n_periods:
@@ -230,7 +231,7 @@ def _window(window: Any, periods: pd.Index) -> tuple[int, int]:
     ends = periods.get_indexer(list(window)) if isinstance(window, (tuple, list)) else np.array([])
     if len(ends) != 2 or not 1 <= ends[0] <= ends[1]:
         raise DiDError(
-            "window must be the first and last period in which a law may start, from "
+            "window must be the first and last period in which a placebo may start, from "
             f"{periods[1]} to {periods[-1]}; got {window!r}. Earlier ones leave too few periods."
         )
     return int(ends[0]), int(ends[1])

@@ -1,7 +1,7 @@
 """Decide the cluster and the time, from the formula and from where the treatment varies.
 
 Everything here works on cells: the distinct combinations of the columns that the formula names.
-docs/data.md has the rules as a table.
+docs/guides/data.md has the rules as a table.
 """
 
 from __future__ import annotations

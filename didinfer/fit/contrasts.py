@@ -159,7 +159,7 @@ class Contrasts(ABC):
         if short.any():
             names = listing(self._panel.clusters[self.treated[short[self.kind]]])
             raise DiDError(
-                f"Too few controls: fewer than {least} are observed before and after the "
+                f"Too few controls (fewer than {least}) are observed before and after the "
                 f"treatment of {names}. "
                 "With one control and a long pre-treatment period, use 'andrews'."
             )

@@ -50,7 +50,7 @@ def wald_f(
     if hotelling:
         if df <= q - 1:
             raise DiDError(
-                f"The AHT test is undefined: it has {df:.3g} degrees of freedom, and {q} "
+                f"The joint CR2 test is undefined: it has {df:.3g} degrees of freedom, and {q} "
                 f"constraints need more than {q - 1}. Test fewer, or use method='wild'."
             )
         wald, df = wald * (df - q + 1) / df, df - q + 1

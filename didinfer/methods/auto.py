@@ -156,7 +156,7 @@ class Auto(InferenceMethod):
             clusters = _SIMILAR_CLUSTERS if name in ("cr2", "refit_bootstrap") else _THESE_CLUSTERS
             notes.append(f"The {name} interval is for the average effect in {clusters}.")
         if unused := [option for option in given if option not in known]:
-            notes.append(f"{name} has no use for {' and '.join(unused)}.")
+            notes.append(f"The method {name} does not use {' and '.join(unused)}.")
         options = {option: value for option, value in given.items() if option in known}
         if name == "studentized" and needs_adapting(fit):
             options["adaptive"] = True

@@ -44,7 +44,7 @@ def few_informative(fit: Fit, least: int, consequence: str, weigh: bool = True) 
     else:
         return None
     instead = "Use 'studentized', 'ct' or 'fp'." if number < ADJUSTED_SANDWICH else "Use 'cr2'."
-    return f"Few {side} clusters ({shown}): {consequence} {instead}"
+    return f"There are too few {side} clusters for this method ({shown}): {consequence} {instead}"
 
 
 def lacks_comparison(fit: Fit, least: int) -> bool:
@@ -140,7 +140,10 @@ def small_groups(fit: Fit) -> str | None:
 def few_clusters(fit: Fit) -> str | None:
     if fit.n_clusters >= thresholds.MANY_CLUSTERS:
         return None
-    return f"Few clusters ({fit.n_clusters}): the test rejects too often. Use 'cr2', 'ct' or 'fp'."
+    return (
+        f"There are too few clusters for this method ({fit.n_clusters}), so the test rejects too "
+        "often. Use 'cr2', 'ct' or 'fp'."
+    )
 
 
 def _control_size(fit: Fit) -> float:

@@ -59,8 +59,8 @@ class Study(Estimate):
         if (others := self._few_comparisons(result)) is None:
             return self._study.messages
         few = warning(
-            f"Few untreated clusters are there to compare with ({others}). The intervals, the band "
-            "and the pre-trend test rest on those few, and may reject too often."
+            f"There are few untreated clusters to compare with ({others}). The intervals, the band "
+            "and the pre-trend test depend on those few, and may reject too often."
         )
         return [few, *self._study.messages]
 

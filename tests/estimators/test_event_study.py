@@ -281,10 +281,10 @@ def test_intervals_and_bands_cover(design):
 
 
 def test_few_clusters_to_compare_with_draw_a_warning_in_every_test():
-    with pytest.warns(DiDWarning, match="Few untreated clusters"):
+    with pytest.warns(DiDWarning, match="few untreated clusters"):
         study = fit(make((3, 4), units=6), PLAIN).event_study()
     for test in (study.pretrend, study.infer("ct"), study.compare(["ct"]).results["ct"]):
-        assert "Few untreated clusters" in test.warnings[0]
+        assert "few untreated clusters" in test.warnings[0]
 
 
 @pytest.mark.parametrize(
@@ -336,7 +336,7 @@ def test_the_pretrend_test_holds_within_small_regions():
 @pytest.mark.parametrize("starts", [(2, 3, 4, 5, 2, 3, 4, 5), (2, 3, 4, 5, 3, 9)])
 def test_small_panels_where_nearly_all_adopt_get_an_answer_and_a_warning(options, starts):
     study = fit(make(starts, units=len(starts), years=7), PLAIN).event_study(**options)
-    assert "Few untreated clusters" in study.warnings[0]
+    assert "few untreated clusters" in study.warnings[0]
     rows = pd.concat([study.by_cohort(), study.by_period()])
     assert np.isfinite(rows.estimate).all()
     assert not (rows.pvalue[rows.n_treated == 1] < 1 / len(starts)).any()

@@ -243,7 +243,7 @@ def test_undefined_joint_tests_say_why():
         fit(frame, "y ~ d0 + d1 | unit + year").wald_test("d0 = 0, d1 = 0")
     frame = make((2, 3), units=8, years=12)
     frame[["d", "x", "z"]] *= np.where(frame.unit < 2, 1, 0.01)[:, None]
-    with pytest.raises(DiDError, match="AHT test is undefined"):
+    with pytest.raises(DiDError, match="joint CR2 test is undefined"):
         fit(frame, "y ~ d + x + z | unit + year").wald_test("d = 0, x = 0, z = 0")
 
 

@@ -38,7 +38,9 @@ def test_tests_studies_and_synthetic_fits_are_columns():
     assert frame.loc["Inference"].tolist() == [t._title for t in tests]
     assert frame.loc["Event time 1"].tolist() == ["", f"{study.params[1]:.4f}", "", ""]
     assert frame.loc["Estimator"].iloc[[1, 3]].tolist() == ["imputation"] * 2
-    assert all(text in flat(table) for text in ("Few treated clusters", "an effect of 1 against"))
+    assert all(
+        text in flat(table) for text in ("too few treated clusters", "an effect of 1 against")
+    )
 
 
 def test_methods_apply_to_studies_and_not_to_finished_tests():
@@ -72,7 +74,7 @@ def test_a_csv_holds_no_formula(table, tmp_path):
     with (tmp_path / "t.csv").open(encoding="utf-8", newline="") as file:
         cells = {cell for row in csv.reader(file) for cell in row}
     assert {"'+a", "'=T", "'=N", "'@SUM(A1)", "'-2+3", LABELS[3]} <= cells
-    assert any("Few treated clusters" in cell for cell in cells)
+    assert any("too few treated clusters" in cell for cell in cells)
 
 
 def test_a_workbook_holds_text_and_numbers_and_no_formula(table, tmp_path):

@@ -71,7 +71,7 @@ def test_no_standard_error_is_invented():
     assert list(results.to_frame().method) == [test.method, "cr2", "cr2"]
     expected = results.infer(null=0.5).pvalue
     assert results.t_test("2 * d = 1").pvalue == results.f_test("d = 0.5").pvalue == expected
-    with pytest.warns(DiDWarning, match="Few treated"):
+    with pytest.warns(DiDWarning, match="too few treated"):
         assert "d + x = 0" in flat(results.t_test("d + x").summary())
 
 
@@ -106,7 +106,7 @@ def test_cov_type_cluster_takes_groups_in_any_form_and_warns():
     for groups in (MANY[["unit", "year"]], MANY[["unit", "year"]].to_numpy()):
         found = results.fit(cov_type="cluster", cov_kwds={"groups": groups})
         assert found.bse["d"] == pytest.approx(expected)
-    with pytest.warns(DiDWarning, match="Few treated clusters"):
+    with pytest.warns(DiDWarning, match="too few treated clusters"):
         fit(ONE).fit(cov_type="cluster", cov_kwds={"groups": ONE.unit})
 
 
@@ -180,7 +180,7 @@ def test_two_way_clustering_equals_pyfixests(ways, weights, rows):
 
 
 def test_two_way_clustering_warns_as_one_way_does():
-    with pytest.warns(DiDWarning, match="Few treated clusters"):
+    with pytest.warns(DiDWarning, match="too few treated clusters"):
         fit(ONE).infer("cluster", cluster=["unit", "year"])
     assert not fit(MANY).infer("cluster", cluster="unit + year").warnings
     assert "ignores correlation" in fit(MANY).infer("cr1", cluster=["person", "year"]).warnings[0]

@@ -43,7 +43,7 @@ class CollapsePeriods(InferenceMethod):
         (dose, change), weight, df = net.T, weight[used], int(used.sum()) - 1 - n_means
         if df < 1 or dose @ dose < 1e-18 * weight.sum() * np.ptp(panel.treatment) ** 2:
             raise DiDError(
-                "Too few controls for 'collapse': no degrees of freedom are left. Use 'andrews'."
+                "Too few controls are left for 'collapse' to estimate a variance. Use 'andrews'."
             )
         estimate = dose @ change / (dose @ dose)
         variance = ((change - estimate * dose) ** 2).sum() / df / (dose @ dose)

@@ -49,8 +49,9 @@ class ResidualCollapse(InferenceMethod):
         if fit.n_treated >= max(MANY_TREATED, NEARLY_EQUAL * fit.n_clusters / 2):
             return None
         return (
-            f"Few treated clusters ({fit.n_treated} of {fit.n_clusters}): the test rejects too "
-            "often unless about half of many are treated. Use 'cr2', 'ct' or 'fp'."
+            f"There are too few treated clusters for this method ({fit.n_treated} of "
+            f"{fit.n_clusters}). It rejects too often unless about half of many clusters are "
+            "treated. Use 'cr2', 'ct' or 'fp'."
         )
 
 

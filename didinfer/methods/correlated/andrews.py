@@ -50,7 +50,7 @@ class Andrews(Ranked):
         n_post, n_pre = int(post.sum()), int(pre.sum())
         if n_pre <= n_post:
             raise DiDError(
-                f"Too few pre-treatment periods: 'andrews' needs more than the {n_post} treated "
+                f"'andrews' needs more pre-treatment periods than the {n_post} treated "
                 f"periods, and there are {n_pre}. Use {instead}, or drop late periods."
             )
         means = []

@@ -35,7 +35,7 @@ def _worst_case(fit: Fit, spread: Floats, errors: Floats, scale: Scale, **option
     high, low = add_by_rank(tables), -add_by_rank([-table for table in tables])[::-1]
     notes = [*options.pop("notes", ()), *scale.notes, *fit.contrasts.notes]
     if len(tables) > 1:
-        notes.append(detail("The cohorts' draws are added rank by rank, which is the worst case."))
+        notes.append(detail("The test allows the cohorts' errors to be perfectly correlated."))
     return Draws(
         fit.estimate,
         # The two differ only when cohorts have different donors; each tail takes its wider one.

@@ -106,7 +106,8 @@ class ParametricBootstrap(Spatial):
                 or failures.unlike_in_volatility(fit, net_of_size=True)
             )
         return (
-            f"Few controls ({fit.n_controls}): the fitted variance is too noisy. Use 'ct' or 'fp'."
+            f"There are too few controls ({fit.n_controls}) to estimate the variance reliably, so "
+            "the test may reject too often. Use 'ct' or 'fp'."
         )
 
     def _kernels(self, fit: Fit) -> tuple[dict[str, Any], list[str]]:

@@ -138,7 +138,7 @@ class _Bootstrap(RankTest):
         contrasts.require_exchange()
         if pool < 3:
             raise DiDError(
-                "Too few controls: fewer than three clusters are observed in the periods that "
+                "Too few controls (fewer than three) are observed in all the periods that "
                 "every cohort needs. Use variant='controls'."
             )
         self._levels = contrasts.by_kind(fit.resid)
