@@ -45,25 +45,35 @@ plugins:
 
 nav:
   - Home: index.md
+  - Tutorial: tutorial.md
   - Guides:
       - guides/data.md
       - guides/choosing.md
       - guides/event-study.md
+      - guides/counts.md
       - guides/synthetic.md
+      - guides/robustness.md
       - guides/placebo.md
       - guides/tables.md
+      - guides/writing.md
       - extending.md
       - guides/other-software.md
   - Reference:
+      - glossary.md
       - Methods:
-          - methods/few-treated.md
-          - methods/volatility.md
-          - methods/correlated.md
-          - methods/sandwich.md
-          - methods/resampling.md
-          - methods/aggregation.md
-      - estimators.md
+          - Few treated clusters: methods/few-treated.md
+          - Unequal variances: methods/volatility.md
+          - Correlated clusters: methods/correlated.md
+          - Standard errors: methods/sandwich.md
+          - Bootstraps: methods/resampling.md
+          - Aggregation: methods/aggregation.md
+      - Estimators:
+          - Regressions: estimators.md
+          - Event studies: methods/event-study.md
+          - Synthetic estimators: methods/synthetic.md
+      - warnings.md
       - api.md
+      - docstrings.md
       - limits.md
       - citing.md
   - Evidence:

@@ -8,4 +8,5 @@ data = organ_donations.load_pandas().data
 data["treat"] = (data["State"] == "California") & (data["Quarter_Num"] >= 4)
 
 results = DiD.from_formula("Rate ~ treat | State + Quarter", data)
-print(results.compare(["cluster", "ct", "auto"]).summary())
+comparison = results.compare(["cluster", "ct", "auto"])
+print(comparison.summary())

@@ -103,6 +103,12 @@ class Study(Estimate):
     def _by_time(self) -> Several:
         return self._several("event_time", self._alpha)
 
+    def _std_errors(self, alpha: float) -> list[float | None]:
+        """The standard error at each event time, or None where its method has none."""
+        several = self._by_time if alpha == self._alpha else self._several("event_time", alpha)
+        tests = several.tested()
+        return [tests[p].std_error if p in tests else None for p in range(len(several.index))]
+
     def _frame(self, by: str, alpha: float | None = None) -> pd.DataFrame:
         """The rows of one kind of average. It warns if the method is unreliable for some."""
         alpha = Hypothesis(alpha=self._alpha if alpha is None else alpha).alpha

@@ -25,6 +25,17 @@ def table():
     )
 
 
+def test_event_times_show_a_standard_error_where_their_method_has_one():
+    for method in ("cr2", "ct"):
+        study = RESULTS.event_study(window=(0, 0), method=method)
+        frame = summary_table([study], digits=4).to_frame().iloc[:, 0]
+        under = frame.iloc[frame.index.get_loc("Event time 0") + 1]
+        if method == "cr2":
+            assert under.startswith(f"({study.overall.std_error:.4f})")
+        else:
+            assert under.startswith("[{:.4f}, {:.4f}]".format(*study.overall.conf_int()))
+
+
 def test_tests_studies_and_synthetic_fits_are_columns():
     study = RESULTS.event_study(estimator="imputation", window=1)
     synthetic = RESULTS.synthetic(reps=99)

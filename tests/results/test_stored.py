@@ -16,7 +16,7 @@ from numpy.testing import assert_allclose
 from panels import fit, make
 from stored import exchange
 
-from didinfer import GLS, DiDError, storage
+from didinfer import GLS, DiD, DiDError, storage
 from didinfer.storage.plain import from_plain, to_plain
 
 FRAME = make((3, 3), rows=(1, 3)).assign(
@@ -66,6 +66,25 @@ def test_stored_format_1_still_opens():
 def test_stored_format_2_still_opens():
     """The file is never to be regenerated. `.ci/compat` passes such files between environments."""
     exchange.check(Path(exchange.__file__).with_name("format_2.pickle.gz"))
+
+
+def format_3_fits():
+    """A Poisson model, with and without its rows; and a date that only a dropped row shows."""
+    data = exchange.frame()
+    data["events"] = (3 * data.y.abs()).round()
+    options = {"family": "poisson", "exposure": data.t + 5}
+    counts = DiD.from_formula("events ~ d + x | unit + year", data, **options)
+    late = data.assign(y=data.y.mask((data.unit == "é0") & (data.t == 3)))
+    return [counts, counts.remove_data(), DiD.from_formula("y ~ d | unit + year", late)]
+
+
+def test_stored_format_3_still_opens():
+    """The file is never to be regenerated."""
+    path = Path(exchange.__file__).with_name("format_3.pickle.gz")
+    stored = pickle.loads(gzip.decompress(path.read_bytes()))
+    for found, fresh in zip(stored, format_3_fits(), strict=True):
+        assert found.summary().as_text() == fresh.summary().as_text()
+    assert stored[2].event_study().to_frame().n_treated.loc[0:].tolist() == [1, 2, 2]
 
 
 @pytest.mark.parametrize("library", [pd.DataFrame, pl.from_pandas, pa.table])

@@ -9,6 +9,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from didinfer.algebra.binary import LINKS
+import numpy as np
+
 from didinfer.errors import DiDError
 from didinfer.messages import Level, down_to, level_of, printed, warning
 from didinfer.reporting import numerals
@@ -91,7 +93,8 @@ class Estimates:
             if not isinstance(study, EventStudy):
                 continue
             warnings = [*map(warning, study.warnings)]
-            for time, row in study.to_frame(column.alpha).iterrows():
+            errors = np.array(study._std_errors(column.alpha), dtype=float)
+            for time, row in study.to_frame(column.alpha).assign(std_error=errors).iterrows():
                 found = {_ESTIMATE: self._number(row["estimate"], decimals, row["pvalue"])}
                 if not math.isnan(row["pvalue"]):
                     found |= self._marked(self._lines("", row, decimals), warnings)
