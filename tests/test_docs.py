@@ -65,7 +65,7 @@ def test_the_reference_names_everything_public():
 @pytest.mark.parametrize(
     "path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.name
 )
-def test_a_notebook_is_stored_with_outputs_and_runs(path, monkeypatch):
+def test_a_notebook_is_stored_with_outputs_and_runs(path, monkeypatch, tmp_path):
     monkeypatch.setenv(
         "PATH", str(Path(sys.executable).parent), prepend=":" if sys.platform != "win32" else ";"
     )
@@ -75,7 +75,7 @@ def test_a_notebook_is_stored_with_outputs_and_runs(path, monkeypatch):
         return [len(cell.outputs) > 0 for cell in notebook.cells if cell.cell_type == "code"]
 
     stored = shown()
-    NotebookClient(notebook, timeout=300).execute()
+    NotebookClient(notebook, timeout=300, resources={"metadata": {"path": tmp_path}}).execute()
     assert any(stored)
     assert shown() == stored
 

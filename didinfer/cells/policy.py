@@ -80,11 +80,23 @@ def _looks_like_policy(cells: Cells, column: int, lenient: bool = False) -> bool
     return bool(lenient and moves.mean() <= 1 / 3 and len(np.unique(paths.round(9))) > 2)
 
 
+def _switches_both_ways(cells: Cells, column: int) -> bool:
+    """Whether a column takes two values, and rises in some periods and falls in others."""
+    paths = _paths(cells, column)
+    if paths is None or len(np.unique(paths.round(9))) != 2:
+        return False
+    steps = np.diff(paths.round(9), axis=1)
+    return bool((steps > 0).any() and (steps < 0).any())
+
+
 def likelier_policy(cells: Cells) -> str | None:
     """A later regressor that looks like the policy, if the first does not."""
     if len(cells.names) < 3 or _looks_like_policy(cells, 0, lenient=True):
         return None
     later = [j for j in range(1, len(cells.names) - 1) if _looks_like_policy(cells, j)]
+    if later and _switches_both_ways(cells, 0):
+        # Nothing tells two such indicators apart, as with union membership and marriage.
+        later = [j for j in later if not _switches_both_ways(cells, j)]
     best = max(later, key=lambda j: len(split_outside(cells.names[j], ":")), default=None)
     return None if best is None else cells.names[best]
 

@@ -19,6 +19,7 @@ from didinfer.fit.average import Average, AverageFit
 from didinfer.fit.changes import Changes, ChangesFit
 from didinfer.fit.contrasts import Contrasts
 from didinfer.fit.fit import Fit
+from didinfer.fit.regression import Regression
 from didinfer.fit.volatility import Volatility
 
 
@@ -48,6 +49,9 @@ class Component:
         """Each cluster's weight as a treated cluster, and as a control: 2 by clusters."""
         fit = self.fit
         weight = fit.side_weight if isinstance(fit, AverageFit) else fit.leverage
+        if isinstance(fit, Regression):
+            # A control's leverage is so small that outliers in the covariates would decide it.
+            weight = np.where(fit.changing, weight, fit.net_leverage)
         sides = weight * np.array([fit.changing, ~fit.changing])
         return self.spread(ratio(sides, sides.sum(axis=1, keepdims=True)))
 

@@ -78,6 +78,12 @@ class Regression(Fit):
         return self._panel_of(self.kernel.absorbed[:, :-1] @ self._net_direction)
 
     @cached_property
+    def net_leverage(self) -> Floats:
+        """Each cluster's sum of squares of the treatment, net of the fixed effects alone."""
+        net = self.kernel.white[:, :-1] @ self._net_direction
+        return self.kernel.cells.index.cluster_sum(net**2)
+
+    @cached_property
     def partial_treatment(self) -> Floats:
         row = self.kernel.to_coefficients[0]
         return self._panel_of(self.kernel.absorbed[:, :-1] @ row / (row @ row))

@@ -6,6 +6,7 @@ import pandas as pd
 import polars as pl
 import pytest
 import statsmodels.formula.api as smf
+from linearmodels.datasets import wage_panel
 from numpy.testing import assert_allclose
 from panels import fit, flat, numbers, said, states
 
@@ -238,7 +239,7 @@ def test_start_dates_of_the_never_treated():
     assert "(missing start) change the design: all rows of 34 clusters" in said(frame, formula)
     results = fit(frame.fillna(0), formula)
     assert "34, of which 34 always treated" in flat(results.summary())
-    with pytest.raises(DiDError, match=r"34 that are always treated.*such as 0"):
+    with pytest.raises(DiDError, match=r"34 clusters are always treated.*such as 0"):
         results.event_study()
 
 
@@ -263,3 +264,10 @@ def test_method_names_as_people_write_them():
         ("conservative-1", "conservative1"),
     ):
         assert results.infer(typed).method == name
+
+
+def test_two_indicators_that_switch_on_and_off_draw_no_warning_about_the_treatment():
+    wages = wage_panel.load()
+    assert not fit(wages, "lwage ~ union + married | nr + year").warnings
+    law = wages.assign(law=1 * ((wages.nr < 500) & (wages.year > 1983)))
+    assert "treatment='law'" in fit(law, "lwage ~ union + law | nr + year").warnings[0]

@@ -23,6 +23,12 @@ def cells(*results, **options):
     return summary_table(*results, digits=3, **options).to_frame()
 
 
+def test_outcomes_that_head_their_columns_are_shown_once():
+    fits = {name: fit(MANY, f"{name} ~ d | unit + year") for name in ("y", "x")}
+    assert list(cells(fits).columns) == ["(1)", "(2)"]
+    assert cells(fits).loc["Outcome"].tolist() == ["y", "x"]
+
+
 def test_each_coefficient_stands_over_its_standard_error():
     frame = cells(RESULTS)
     assert list(frame.index[:7]) == ["Outcome", "d", "", "x", "", "z", ""]

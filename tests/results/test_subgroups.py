@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from linearmodels.datasets import wage_panel
 from numpy.testing import assert_allclose
 from panels import fit, flat, numbers, states
 
@@ -74,3 +75,13 @@ def test_an_interaction_with_one_treated_cluster_points_here():
 def test_columns_that_give_no_groups_are_refused(column, message):
     with pytest.raises(DiDError, match=message):
         fit(FRAME, PLAIN).subgroups(column)
+
+
+def test_covariates_do_not_cost_a_difference_its_degrees_of_freedom():
+    wages = wage_panel.load().query("black == 1 or hisp == 1")
+    plain, adjusted = (
+        fit(wages, f"lwage ~ {terms} | nr + year").subgroups("black").difference(1, 0)
+        for terms in ("union", "union + married + expersq")
+    )
+    assert plain.df > 50
+    assert adjusted.df == pytest.approx(plain.df, rel=0.05)

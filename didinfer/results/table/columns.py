@@ -142,6 +142,9 @@ def read_columns(
         named = bool(chosen) and isinstance(methods, Mapping)
         header = f"({number})" if header is None else header
         columns.append(Column(group, header, model, chosen, named, alpha))
+    if all(column.header == column.context.design.outcome for column in columns):
+        # The row of outcomes already shows these names.
+        return [replace(column, header=f"({n})") for n, column in enumerate(columns, 1)]
     return columns
 
 

@@ -8,9 +8,9 @@ import string
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
-from didinfer.algebra.binary import LINKS
 import numpy as np
 
+from didinfer.algebra.binary import LINKS
 from didinfer.errors import DiDError
 from didinfer.messages import Level, down_to, level_of, printed, warning
 from didinfer.reporting import numerals
