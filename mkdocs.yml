@@ -34,6 +34,7 @@ plugins:
             docstring_style: numpy
             docstring_section_style: list
             docstring_options: {warnings: false}
+            filters: ["!^_"]
             heading_level: 3
             inherited_members: true
             show_bases: false
