@@ -63,7 +63,10 @@ def study_jobs(frame: pd.DataFrame) -> Iterator[Job]:
         ("switchers", {"estimator": "switchers", "window": (-6, 4)}, switchers),
     ):
         name = f"Event study, {label}, {frame.unit.nunique():,} clusters by 20 periods"
-        check = partial(assert_allclose, atol=1e-5)
+        # Sant'Anna and Zhao scale the controls' weights to sum to one, and the peer does not. The
+        # two doubly robust estimates therefore agree only as the number of clusters grows.
+        gap = 0.1 / frame.unit.nunique() if "adjustment" in options else 1e-5
+        check = partial(assert_allclose, atol=gap)
         yield Job(name, "diff-diff", 3, partial(ours, **options), other, check, runs=9)
 
 

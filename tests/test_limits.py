@@ -84,8 +84,8 @@ def test_each_limit_is_refused_before_the_memory_is_taken(request):
     refused("number of regressors and", lambda: fit(rows(4, 320, 1)).infer("block_bootstrap"))
     refused("treated clusters is", lambda: fit(rows(6004, 2, 1)).infer("mht"))
     wide = rows(3000, 2, 2).assign(g=lambda f: f.index % 301)
-    refused("Clusters times columns", lambda: fit(wide, "y ~ treat + C(g) | unit + period"))
-    refused("reps times effects", lambda: fit(rows(30, 20, 1)).event_study(reps=10**7))
+    refused("square of the number of regressors", lambda: fit(wide, "y ~ treat + C(g) | unit + period"))
+    refused("reps times effects", lambda: fit(rows(30, 20, 1)).event_study(reps=10**7).to_frame())
     """
     capped(code, request)
 

@@ -91,7 +91,7 @@ def test_random_permutations_agree_with_the_enumeration():
 def test_donors_that_lack_periods_are_counted():
     notes = " ".join(both("unbalanced")[0].infer("ct").notes)
     assert "In 12 clusters some periods are missing" in notes
-    assert "cannot stand in" in notes
+    assert "skips 4 clusters for at least one treated cluster" in notes
 
 
 @pytest.mark.parametrize("starts", [(3,), (3, 3), (2, 4, 4)])
