@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator
 from functools import partial
 from typing import Any
@@ -10,6 +11,7 @@ import diff_diff
 import numpy as np
 import pandas as pd
 import pyfixest
+from causaldata import castle
 from numpy.testing import assert_allclose
 
 from benchmarks.harness import read_data
@@ -25,7 +27,17 @@ def staggered(units: int, periods: int, cohorts: int = 5) -> pd.DataFrame:
     return frame.assign(first=first, x=np.random.default_rng(0).standard_normal(units)[frame.unit])
 
 
-def study_jobs(frame: pd.DataFrame) -> Iterator[Job]:
+def castle_laws() -> pd.DataFrame:
+    """Fifty states by eleven years, with the columns of `staggered` but no covariate."""
+    laws = castle.load_pandas().data
+    frame = pd.DataFrame({"unit": laws.sid, "period": laws.year, "treat": laws.post > 0}).astype(
+        int
+    )
+    first = frame.period.where(frame.treat == 1).groupby(frame.unit).transform("min")
+    return frame.assign(y=laws.l_homicide.astype(float), first=first.fillna(0).astype(int))
+
+
+def study_jobs(data: str, frame: pd.DataFrame) -> Iterator[Job]:
     """Both sides give the effects by event time, with a band from 999 draws if they have one."""
     draws = {"n_bootstrap": 999, "seed": 0}
     changes = partial(diff_diff.CallawaySantAnna, base_period="universal", **draws)
@@ -62,7 +74,7 @@ def study_jobs(frame: pd.DataFrame) -> Iterator[Job]:
         ),
         ("switchers", {"estimator": "switchers", "window": (-6, 4)}, switchers),
     ):
-        name = f"Event study, {label}, {frame.unit.nunique():,} clusters by 20 periods"
+        name = f"Event study, {label}, {data}"
         # Sant'Anna and Zhao scale the controls' weights to sum to one, and the peer does not. The
         # two doubly robust estimates therefore agree only as the number of clusters grows.
         gap = 0.1 / frame.unit.nunique() if "adjustment" in options else 1e-5
@@ -114,7 +126,9 @@ def predictors_job(frame: pd.DataFrame) -> Job:
 
 
 def all_jobs(scale: float) -> Iterator[Job]:
-    yield from study_jobs(staggered(int(3000 * scale), 20))
+    yield from itertools.islice(study_jobs("castle", castle_laws()), 3)
+    units = int(3000 * scale)
+    yield from study_jobs(f"{units:,} clusters by 20 periods", staggered(units, 20))
     yield from poisson_jobs(scale)
     if scale >= 1 and (frame := read_data("prop99_predictors")) is not None:
         yield predictors_job(frame)

@@ -124,7 +124,7 @@ def run_cross(left: Floats, right: Floats, starts: Ints) -> Floats:
 
 def ratio(top: Floats, bottom: Floats, default: float = 0.0) -> Floats:
     """Divide, with `default` where the divisor is not positive."""
-    out = np.full(np.broadcast_shapes(np.shape(top), np.shape(bottom)), default)
+    out = np.full(np.broadcast(top, bottom).shape, default)
     return np.divide(top, bottom, out=out, where=bottom > 0)
 
 

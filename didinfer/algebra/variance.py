@@ -1,13 +1,15 @@
 """Fits the variance ``A + B z`` to squared errors, where ``z`` is one over a cluster's size.
 
-``z`` and ``squares`` are vectors with one entry for each cluster.
+``z`` and ``squares`` have one entry for each cluster.
 """
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
-from didinfer.arrays import Floats, ratio
+from didinfer.arrays import Bools, Floats, ratio
 
 _REWEIGHTINGS = 6
 
@@ -35,23 +37,29 @@ def nonnegative_line(z: Floats, squares: Floats) -> tuple[float, float]:
     return intercept, slope
 
 
-def reweighted_line(z: Floats, squares: Floats, leave_out: bool = False) -> tuple[Floats, Floats]:
-    """``A, B >= 0``, with each square weighted by one over its fitted value squared.
+def reweighted_line(
+    z: Floats, squares: Floats, used: Bools, leave_out: bool = False
+) -> tuple[Floats, Floats]:
+    """``A, B >= 0`` on the `used` clusters, with each square weighted by one over its fit squared.
 
-    With `leave_out` the vectors have an entry for each cluster, fitted without that cluster, and a
-    last entry fitted to all. Otherwise they have only that last entry.
+    The arguments may be matrices, with one problem in each row. The results have one column, or,
+    with `leave_out`, a column for each cluster that is fitted without that cluster.
     """
-    weight = np.ones(len(z))
+    z, squares = np.where(used, z, 0), np.where(used, squares, 0)
+    count = used.sum(axis=-1, keepdims=True)
+    weight: Any = 1.0
+    moments = used * np.array([np.ones(z.shape), z, z**2, squares, z * squares])
     for step in range(_REWEIGHTINGS + 1):
-        terms = weight * np.array([np.ones(len(z)), z, z**2, squares, z * squares])
-        sums = terms.sum(axis=1, keepdims=True)
+        terms = weight * moments
+        sums = terms.sum(axis=-1, keepdims=True)
         if leave_out and step == _REWEIGHTINGS:
-            sums = np.hstack([sums - terms, sums])
+            sums = sums - terms
         total, first, second, level, cross = sums
         spread = second - first**2 / total
         slope = ratio(cross - first * level / total, spread * (spread > 1e-12 * second))
-        slope = np.clip(slope, 0, cross / second)
+        slope = np.minimum(np.maximum(slope, 0), cross / second)
         intercept = np.where(slope < cross / second, (level - slope * first) / total, 0)
-        fitted = intercept[-1] + slope[-1] * z
-        weight = 1 / np.maximum(fitted / (fitted.mean() or 1), 1e-3) ** 2
+        fitted = intercept + slope * z
+        mean = (fitted * used).sum(axis=-1, keepdims=True) / count
+        weight = 1 / np.maximum(ratio(fitted, mean), 1e-3) ** 2
     return intercept, slope

@@ -163,13 +163,17 @@ class LinearFit(AverageFit):
         return frozen(cells.index.panel_mean(net))
 
     def _contrast(self, row: int, observed: Bools) -> Floats:
+        return self._contrasts(np.array([row]), observed)
+
+    def _contrasts(self, rows: Ints, observed: Bools) -> Floats:
         """The mean over the averaged periods, less the cluster's own fit on its baseline."""
-        study, cluster, periods = self._study, self.used[row], self._periods
-        mass = self._mass[cluster, periods] * observed
+        study, clusters, periods = self._study, self.used[rows], self._periods
+        cells = clusters[:, None], periods
+        mass = self._mass[cells] * observed
         mass = ratio(mass, mass.sum(axis=1, keepdims=True))
-        baseline = study.baseline(study.dates[cluster])[periods] & observed
-        weight = study.weight[cluster, periods] * baseline
-        columns = [np.broadcast_to(z[cluster, periods], mass.shape) for z in study.own_basis]
+        baseline = np.array([study.baseline(date) for date in study.dates[clusters]])
+        weight = study.weight[cells] * (baseline[:, periods] & observed)
+        columns = [z[cells] for z in study.own_basis]
         basis, fixed = orthonormal_on(columns, weight)
         # An averaged period inside the baseline is left out of its own fit.
         left = 1 - weight * sum(z**2 for z in basis)

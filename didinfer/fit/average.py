@@ -84,6 +84,10 @@ class AverageFit(Fit):
     def _contrast(self, row: int, observed: Bools) -> Floats:
         """A treated cluster's unit contrast on each row of `observed`, as patterns by periods."""
 
+    def _contrasts(self, rows: Ints, observed: Bools) -> Floats:
+        """Several treated clusters' unit contrasts, each on its own row of `observed`."""
+        return np.concatenate([self._contrast(row, own[None]) for row, own in zip(rows, observed)])
+
     @cached_property
     def clusters(self) -> pd.Index:
         everyone = self._regression.clusters
@@ -181,7 +185,9 @@ class AverageFit(Fit):
 
     @cached_property
     def contrasts(self) -> Contrasts:
-        found = _OwnContrasts(self.panel, self._treated, self.side_weight, self._contrast)
+        rows = np.flatnonzero(self._treated)
+        units = self._contrasts(rows, self.panel.observed[rows])
+        found = _OwnContrasts(self.panel, self._treated, self.side_weight, units, self._contrast)
         found.removes_levels_only = self._levels_only
         return found
 
@@ -213,11 +219,11 @@ class _OwnContrasts(Contrasts):
         panel: Panel,
         treated: Bools,
         side_weight: Floats,
+        units: Floats,
         contrast: Callable[[int, Bools], Floats],
     ) -> None:
         self._contrast, self._comparison = contrast, side_weight * ~treated
         rows = np.flatnonzero(treated)
-        units = np.concatenate([contrast(row, panel.observed[[row]]) for row in rows.tolist()])
         super().__init__(panel, rows, side_weight[rows], units, [])
 
     def _on_periods(self, position: int, observed: Bools) -> Floats:

@@ -68,7 +68,7 @@ class Volatility:
     def size_line(self) -> tuple[float, float]:
         """``A`` and ``B`` in ``variance = A + B / size``."""
         assert self.inverse_size is not None
-        a, b = reweighted_line(self.inverse_size[self.known], self.variance[self.known])
+        a, b = reweighted_line(self.inverse_size, self.variance, self.known)
         return float(a[0]), float(b[0])
 
     def take(self, clusters: Ints | Bools) -> Volatility:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from didinfer.algebra.variance import is_constant, reweighted_line
-from didinfer.arrays import Bools, Floats
+from didinfer.arrays import Bools, Floats, median
 from didinfer.errors import counted
 from didinfer.fit.volatility import Volatility
 from didinfer.messages import detail
@@ -33,18 +33,15 @@ def size_scale(
     if not volatility.problem:
         constant, sampling = volatility.size_line
         most = sampling / constant if constant > 0 else np.inf
-    scales = []
-    for row, inverse, used in zip(squares, z, donors):
-        if np.count_nonzero(row[used] > 1e-12 * row[used].mean()) < 2:
-            return None
-        left_out = np.where(used, np.cumsum(used) - 1, -1)
-        a, b = (part[left_out] for part in reweighted_line(inverse[used], row[used], True))
-        middle = np.median(inverse[used])
-        level = a + b * middle
-        slope = np.minimum(b, level / (middle + 1 / most) if most > 0 else 0)
-        scale = level + slope * (inverse - middle)
-        scales.append(np.maximum(scale / scale[used].mean(), 1e-8))
-    return np.array(scales)
+    squares, count = np.where(donors, squares, 0), donors.sum(axis=1, keepdims=True)
+    if (squares > 1e-12 * squares.sum(axis=1, keepdims=True) / count).sum(axis=1).min() < 2:
+        return None
+    a, b = reweighted_line(z, squares, donors, leave_out=True)
+    middle = np.array([[median(inverse[used])] for inverse, used in zip(z, donors)])
+    level = a + b * middle
+    slope = np.minimum(b, level / (middle + 1 / most) if most > 0 else 0)
+    scale = level + slope * (z - middle)
+    return np.asarray(np.maximum(scale * count / (scale * donors).sum(axis=1, keepdims=True), 1e-8))
 
 
 def relative_variance(

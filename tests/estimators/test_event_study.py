@@ -271,9 +271,16 @@ def test_a_study_follows_the_outcomes_units_and_ignores_effects_and_order(
 
 
 @pytest.mark.parametrize(
-    "design", [(1, 35, "weights and variances"), (3, 35, "weights"), (25, 5, "noisy treated")]
+    ("design", "estimator"),
+    [
+        ((1, 35, "weights and variances"), "imputation"),
+        ((3, 35, "weights"), "never"),
+        ((25, 5, "noisy treated"), "not_yet"),
+    ],
 )
-def test_intervals_and_bands_cover(design):
+def test_intervals_and_bands_cover(design, estimator, monkeypatch):
+    """The benchmark runs every estimator on every design."""
+    monkeypatch.setattr(studies, "ESTIMATORS", {estimator: studies.ESTIMATORS[estimator]})
     runs = pd.DataFrame(studies.run(*design, 120, [0]))
     misses = runs.assign(overall=~runs.overall, band=~runs.band).groupby("estimator")
     worst = misses[["overall", "band", "pretrend"]].mean().max(axis=None)
