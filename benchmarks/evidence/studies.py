@@ -23,7 +23,7 @@ PERIODS = 12
 def tasks(reps: int) -> list[tuple[Any, ...]]:
     noise = ("alike", "weights", "weights and variances", "noisy treated")
     cells = itertools.product((1, 3, 10, 25), (5, 10, 35), noise)
-    return [(*cell, reps // 3) for cell in cells]
+    return [(*cell, reps // 5) for cell in cells]
 
 
 def run(treated: int, never: int, noise: str, reps: int, seed: list[int]) -> list[dict[str, Any]]:

@@ -26,6 +26,7 @@ from didinfer.estimators.averages import Averages
 from didinfer.estimators.effects import Cohort
 from didinfer.estimators.linear import LinearEffects, LinearFit
 from didinfer.estimators.untreated import by_period_only, prediction_error
+from didinfer.fit.average import AverageFit
 from didinfer.fit.contrasts import Contrasts
 from didinfer.fit.fit import Fit
 from didinfer.thresholds import FEW_COMPARISONS
@@ -196,6 +197,10 @@ class PartFit(LinearFit):
             fitted, factor = self._fitted_cells(date, mass)
             found.append((mass.take(self._slots), fitted.take(self._slots), factor))
         return found
+
+    def _contrasts(self, rows: Ints, observed: Bools) -> Floats:
+        # Each cluster has its own parts, so the clusters are taken one at a time.
+        return AverageFit._contrasts(self, rows, observed)
 
     def _contrast(self, row: int, observed: Bools) -> Floats:
         """The weights ``m - W D (D'WD)^+ D'm``, summed over the cohorts in the cluster.
