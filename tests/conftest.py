@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -23,6 +24,11 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 DATA = Path(os.environ.get("DIDINFER_DATA", Path(__file__).parents[2] / "shared" / "data"))
+
+
+def pytest_collection_finish():
+    # The peers import millions of objects, which the garbage collector need not scan again.
+    gc.freeze()
 
 
 @pytest.fixture(scope="session")

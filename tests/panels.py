@@ -80,3 +80,9 @@ def said(frame, formula, **options):
 
 def flat(summary):
     return " ".join(summary.as_text().split())
+
+
+def triple(treated=1, seed=0, **inner):
+    frame = states(30, 8, treated, seed=seed, young=[0, 1], **inner).eval("d = d * young")
+    shocks = np.random.default_rng([seed, 1]).normal(size=(30, 8)).cumsum(axis=1)
+    return frame.assign(y=frame.y + frame.young * shocks[frame.state, frame.year - 2001])

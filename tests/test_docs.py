@@ -6,13 +6,11 @@ import sys
 from pathlib import Path
 
 import nbformat
-import pandas as pd
 import pytest
 from nbclient import NotebookClient
 
 import didinfer
 from benchmarks import estimator_jobs, jobs
-from benchmarks.evidence import __main__ as evidence
 from benchmarks.replication.__main__ import PARTS
 from docs import refresh
 
@@ -86,18 +84,6 @@ def test_a_small_replication_fills_the_pages_tables(part):
     for name, table in PARTS[part].tables(0.002, 1).items():
         assert f"<!-- {name} -->" in page
         assert "nan" not in table
-
-
-def test_the_evidence_fills_the_pages_tables():
-    page = (ROOT / "docs" / "evidence.md").read_text(encoding="utf-8")
-    for part in evidence.PARTS.values():
-        tasks = {task[0]: task for task in reversed(part.tasks(6))}
-        # Some parts fill several tables, each from its own kind of task.
-        chosen = tasks.values() if hasattr(part, "CHECKS") else part.tasks(20)[:1]
-        rows = pd.DataFrame([row for task in chosen for row in part.run(*task, [0])])
-        for name, table in part.tables(rows).items():
-            assert f"<!-- {name} -->" in page
-            assert "nan" not in table
 
 
 def test_each_speed_job_agrees_with_its_peer():

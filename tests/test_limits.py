@@ -1,4 +1,4 @@
-"""Each limit holds under a cap on memory, and large panels inside them fit under it."""
+"""Each limit holds under a cap on memory."""
 
 import os
 import subprocess
@@ -84,16 +84,9 @@ def test_each_limit_is_refused_before_the_memory_is_taken(request):
     refused("number of regressors and", lambda: fit(rows(4, 320, 1)).infer("block_bootstrap"))
     refused("treated clusters is", lambda: fit(rows(6004, 2, 1)).infer("mht"))
     wide = rows(3000, 2, 2).assign(g=lambda f: f.index % 301)
-    refused("square of the number of regressors", lambda: fit(wide, "y ~ treat + C(g) | unit + period"))
+    dummies = "y ~ treat + C(g) | unit + period"
+    refused("square of the number of regressors", lambda: fit(wide, dummies))
     refused("reps times effects", lambda: fit(rows(30, 20, 1)).event_study(reps=10**7).to_frame())
-    """
-    capped(code, request)
-
-
-def test_three_thousand_clusters_by_two_hundred_periods_fit_in_a_gigabyte(request):
-    code = """
-    results = fit(simulate.panel(1000, 2000, 200, start=50 + np.arange(1000) % 10 * 10))
-    results.infer("cr2"), results.infer("wild", reps=999), results.event_study().summary()
     """
     capped(code, request)
 

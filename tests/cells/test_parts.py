@@ -5,18 +5,12 @@ import pickle
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from panels import fit, numbers, states
+from panels import fit, numbers, states, triple
 
 from didinfer import DiDError
 
 TRIPLE = "y ~ d | state^year + state^young + young^year"
 COUNTY = "y ~ d | county + year"
-
-
-def triple(treated=1, seed=0, **inner):
-    frame = states(30, 8, treated, seed=seed, young=[0, 1], **inner).eval("d = d * young")
-    shocks = np.random.default_rng([seed, 1]).normal(size=(30, 8)).cumsum(axis=1)
-    return frame.assign(y=frame.y + frame.young * shocks[frame.state, frame.year - 2001])
 
 
 @pytest.mark.parametrize(
@@ -73,33 +67,7 @@ def test_everything_runs_or_refuses_on_a_partial_law(formula):
         fit(frame, formula, cluster="state", gls="ar1")
 
 
-def partial(seed):
-    frame = states(30, 8, 1, seed=seed, k=range(9))
-    rng = np.random.default_rng([seed, 1])
-    own = rng.normal(size=(30, 9, 8)).cumsum(axis=2)[frame.state, frame.k, frame.year - 2001]
-    sizes = np.append(7, rng.integers(2, 10, 29))
-    return frame.assign(y=frame.y + own / 2, d=frame.d * (frame.k < 3))[
-        frame.k < sizes[frame.state]
-    ]
-
-
-@pytest.mark.parametrize(
-    ("draw", "formula", "options"),
-    [
-        (triple, TRIPLE, {}),
-        (lambda seed: triple(3, seed, i=range(3)).sample(frac=0.7, random_state=seed), TRIPLE, {}),
-        (partial, COUNTY, {"cluster": "state"}),
-        (partial, "y ~ d | county + state^year", {"cluster": "state"}),
-        (
-            lambda seed: states(30, 4, 2, seed=seed, quarter=range(4)).eval(
-                "t = 4 * year + quarter"
-            ),
-            "y ~ d | state^quarter + t",
-            {},
-        ),
-        (lambda seed: states(30, 8, 3, seed=seed, k=range(4)), "y ~ d | county + state + year", {}),
-    ],
-)
-def test_the_default_holds_its_size_with_shocks_shared_inside_states(draw, formula, options):
-    tests = (fit(draw(seed=seed), formula, **options).infer(reps=199) for seed in range(400))
+def test_the_default_holds_its_size_in_a_triple_difference():
+    """benchmarks/test_simulations.py has more designs with shocks that are shared inside states."""
+    tests = (fit(triple(seed=seed), TRIPLE).infer(reps=199) for seed in range(400))
     assert np.mean([test.pvalue <= 0.05 for test in tests]) <= 0.075

@@ -30,7 +30,6 @@ def client():
 @pytest.fixture(params=["duckdb", "polars", "dask"])
 def lazy(request):
     if request.param == "dask":
-        request.getfixturevalue("client")
         return lambda frame: dd.from_pandas(frame, npartitions=3)
     return (
         duckdb.connect().from_df
@@ -105,8 +104,10 @@ def test_what_needs_rows_says_so(lazy):
             fit(lazy(frame.assign(**changes)), weights="w")
 
 
-def test_placebo_on_a_dask_cluster_gives_the_same_numbers(client):
-    results = fit(make((2, 3), units=25), size="n")
+def test_a_dask_cluster_gives_the_same_fit_and_the_same_placebos(client):
+    frame = make((2, 3), units=25)
+    results = fit(frame, size="n")
+    assert_allclose(fit(dd.from_pandas(frame, npartitions=3)).params, results.params)
     local = results.placebo(["cr2", "ct", "auto"], reps=60, effect=1.0)
     with joblib.parallel_config(backend="dask"):
         remote = results.placebo(["cr2", "ct", "auto"], reps=60, effect=1.0, n_jobs=-1)

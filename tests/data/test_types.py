@@ -58,7 +58,6 @@ NUMBERS = [
 LAZY_NUMBERS = [
     *(lazily(polars(kind), pl.DataFrame.lazy) for kind in POLARS_NUMBERS),
     *(lazily(arrow(kind), duckdb.from_arrow) for kind in (pa.int8(), pa.uint64())),
-    lazily(pandas("Int8"), lambda frame: dd.from_pandas(frame, npartitions=2)),
 ]
 TEXT = [
     *map(arrow, [None, pa.large_string(), pa.string_view()]),
@@ -71,7 +70,6 @@ TEXT = [
 LAZY_TEXT = [
     lazily(polars(pl.Categorical), pl.DataFrame.lazy),
     lazily(arrow(None), duckdb.from_arrow),
-    lazily(pandas("category"), lambda frame: dd.from_pandas(frame, npartitions=2)),
 ]
 
 
@@ -107,6 +105,15 @@ def test_text(convert, seed):
     terms = "a" if convert in LAZY_TEXT else "kind"
     for name in ("kind", "name"):
         compare(convert, name, f"y ~ d + {terms} | name + year", seed)
+
+
+@pytest.mark.parametrize(
+    ("kind", "name", "unit"),
+    [("Int8", "a", "state"), ("Int8", "state", "state"), ("category", "name", "name")],
+)
+def test_dask_columns_with_missing_values(kind, name, unit):
+    convert = lazily(pandas(kind), lambda frame: dd.from_pandas(frame, npartitions=2))
+    compare(convert, name, f"y ~ d + a | {unit} + year", seed=1)
 
 
 FRAME = states(20, 6).assign(

@@ -273,13 +273,12 @@ def test_a_study_follows_the_outcomes_units_and_ignores_effects_and_order(
 @pytest.mark.parametrize(
     ("design", "estimator"),
     [
-        ((1, 35, "weights and variances"), "imputation"),
-        ((3, 35, "weights"), "never"),
+        ((3, 35, "alike"), "never"),
         ((25, 5, "noisy treated"), "not_yet"),
     ],
 )
 def test_intervals_and_bands_cover(design, estimator, monkeypatch):
-    """The benchmark runs every estimator on every design."""
+    """benchmarks/test_simulations.py has weighted designs, which take longer."""
     monkeypatch.setattr(studies, "ESTIMATORS", {estimator: studies.ESTIMATORS[estimator]})
     runs = pd.DataFrame(studies.run(*design, 120, [0]))
     misses = runs.assign(overall=~runs.overall, band=~runs.band).groupby("estimator")

@@ -1,13 +1,11 @@
 """Event studies with a balanced window or binned ends, and with treatment inside clusters."""
 
 import numpy as np
-import pandas as pd
 import pytest
 from diff_diff import StackedDiD
 from numpy.testing import assert_allclose
 from panels import fit, flat, make, states
 
-from benchmarks.evidence import designs
 from didinfer import DiDError
 
 PLAIN = "y ~ d | unit + year"
@@ -88,8 +86,3 @@ def test_units_with_their_own_dates_keep_their_effects_inside_larger_clusters(op
         for name in ("unit", "state")
     )
     assert_allclose(inside.params, own.params, atol=1e-9)
-
-
-def test_the_interval_and_band_cover_in_a_triple_difference():
-    runs = pd.DataFrame(designs.run("Triple difference", 1, 30, [0]))
-    assert runs[["overall", "band"]].mean().min() >= 0.9

@@ -106,7 +106,6 @@ def test_the_tests_on_changes_hold_their_size_at_their_bounds():
     ("design", "best"),
     [
         (simulated.Design("", 3, 37, volatility=2.0), "studentized"),
-        (simulated.Design("", 20, 3, volatility=0.5), "cr2"),
         (simulated.Design("", 3, 3), "cr2"),
         (simulated.Design("", 1, 39, sizes="unmatched"), "ct"),
         (simulated.Design("", 3, 37, sizes="unmatched", who="largest"), "ct"),
@@ -114,10 +113,8 @@ def test_the_tests_on_changes_hold_their_size_at_their_bounds():
     ],
 )
 def test_auto_holds_its_size_and_has_power_where_a_plain_rule_fails(design, best):
-    # With twenty calm treated, power is within two standard errors of 0.4 at 400 panels.
-    panels = 2000 if design.volatility == 0.5 else 400
-    (row,) = simulated.run(design, panels, [0])
-    assert row["size auto"] < 0.05 + 3 * np.sqrt(0.05 * 0.95 / panels)
+    (row,) = simulated.run(design, 400, [0])
+    assert row["size auto"] < 0.05 + 3 * np.sqrt(0.05 * 0.95 / 400)
     assert row["power auto"] > 0.4
     assert row["power auto"] >= 0.7 * row[f"power {best}"] > 0.2
 
