@@ -16,6 +16,7 @@ from didinfer.inference.picks import Seed, count_assignments
 from didinfer.inference.registry import get_method, option_names
 from didinfer.messages import detail, warning
 from didinfer.methods import failures
+from didinfer.methods.few_treated.fp import can_bootstrap
 from didinfer.methods.few_treated.placebo import donors_needed
 from didinfer.methods.few_treated.studentized import needs_adapting
 from didinfer.methods.likeness import likeness
@@ -61,7 +62,7 @@ def choose(fit: Fit, alpha: float) -> tuple[str, str]:
         reason = f"there are few controls ({fit.n_controls})"
     elif many:
         reason = "a few clusters hold most of the weight"
-    if _treated_outweigh(fit) and not BUILT_IN["fp"]().caveat(fit):
+    if _treated_outweigh(fit) and _fp_is_reliable(fit):
         name, reason = "fp", f"{reason}, with too much of the weight for a permutation test"
     if not reachable:
         reason += (
@@ -105,7 +106,7 @@ def _reason_for_sandwich(fit: Fit, number: float, reachable: bool) -> str | None
         return "neither side is large enough for a permutation test"
     if fit.n_treated > fit.n_controls and not fit.contrasts.interchangeable:
         return "the controls are too few for a permutation test"
-    if _treated_outweigh(fit) and BUILT_IN["fp"]().caveat(fit):
+    if _treated_outweigh(fit) and not _fp_is_reliable(fit):
         return "they hold too much of the weight for a permutation test"
     found = likeness(fit, net_of_size=True)
     quiet = found is not None and found.ratio < thresholds.QUIET_FOR_CR2
@@ -117,6 +118,10 @@ def _reason_for_sandwich(fit: Fit, number: float, reachable: bool) -> str | None
 def _dominated(fit: Fit) -> bool:
     """Whether one or two clusters hold so much of the variance that CR2 has no power."""
     return failures.effective(fit.variance_share) < thresholds.FEWEST_FOR_CR2
+
+
+def _fp_is_reliable(fit: Fit) -> bool:
+    return can_bootstrap(fit) and not BUILT_IN["fp"]().caveat(fit)
 
 
 def _treated_outweigh(fit: Fit) -> bool:

@@ -26,6 +26,8 @@ from didinfer.inference.method import InferenceMethod
 from didinfer.inference.registry import get_method
 from didinfer.inference.simultaneous import Marginal, Simultaneous
 from didinfer.messages import Level, Message, level_of
+from didinfer.methods.few_treated.fp import FermanPinto, can_bootstrap
+from didinfer.methods.few_treated.studentized import Studentized
 from didinfer.reporting import numerals, plots
 from didinfer.reporting.summary import Summary, Table
 from didinfer.results.inference import InferenceResult, run_method
@@ -160,7 +162,11 @@ class Subgroups(Reported):
         for part in (one, other) if found.std_error is not None else ():
             own = run_method(method, part._fit, Hypothesis(alpha=alpha), context)
             if own.std_error is None:
-                found, doubts = run_method(own._chosen, fit, hypothesis, context), []
+                chosen = own._chosen
+                if isinstance(chosen, FermanPinto) and not can_bootstrap(fit):
+                    # Levels that are sets of clusters share no controls for its bootstrap.
+                    chosen = Studentized(reps=chosen.reps, seed=chosen.seed, tails=chosen.tails)
+                found, doubts = run_method(chosen, fit, hypothesis, context), []
                 break
             doubts += [m for m in own._messages if level_of(m) is Level.WARNING]
         term = f"{found.term} ({self._index.name} {first} less {second})"

@@ -85,3 +85,15 @@ def test_covariates_do_not_cost_a_difference_its_degrees_of_freedom():
     )
     assert plain.df > 50
     assert adjusted.df == pytest.approx(plain.df, rel=0.05)
+
+
+@pytest.mark.parametrize(("treated", "factor", "bounded"), [(4, 4, True), (6, 30, False)])
+def test_sets_of_clusters_are_compared_when_the_treated_are_large(treated, factor, bounded):
+    """On either set alone, auto chooses fp, whose bootstrap is undefined for the difference."""
+    frame = states(treated + 40, 8, treated).eval("odd = state % 2\ny = y + 30 * d * odd")
+    frame["n"] = np.where(frame.state < treated, factor, 1) * (100 + 30 * (frame.state % 7))
+    test = fit(frame, PLAIN, weights="n", size="n").subgroups("odd").difference(1, 0)
+    lower, upper = test.conf_int()
+    assert test.method == "studentized"
+    assert lower < 30 < upper
+    assert lower > 20 if bounded else "more controls that are like" in flat(test.summary())

@@ -115,6 +115,11 @@ class FermanPinto(Resampled):
         )
 
 
+def can_bootstrap(fit: Fit) -> bool:
+    """Whether there are three clusters that can stand in for every treated cluster."""
+    return bool(fit.contrasts.usable.all(axis=0).sum() >= 3)
+
+
 def _resampled(loadings: Floats, xi: Floats, picks: Ints) -> Floats:
     """Each draw's sum, over contrasts and clusters, of a loading times the donor's ``xi``."""
     total, step = np.zeros(picks.shape[1]), max(1, (1 << 16) // max(picks.shape[1], xi.size // 8))
@@ -136,7 +141,7 @@ class _Bootstrap(RankTest):
         self._usable, self._pool = contrasts.usable, contrasts.usable.all(axis=0)
         n_treated, pool = len(contrasts.treated), int(self._pool.sum())
         contrasts.require_exchange()
-        if pool < 3:
+        if not can_bootstrap(fit):
             raise DiDError(
                 "Too few controls (fewer than three) are observed in all the periods that "
                 "every cohort needs. Use variant='controls'."
