@@ -50,8 +50,10 @@ def test_auto_holds_its_size_and_has_power_with_three_noisy_controls():
     assert row["power auto"] >= 0.7 * row["power cr2"] > 0.2
 
 
-@pytest.mark.parametrize("design", [(1, 35, "weights and variances"), (3, 35, "weights")])
-def test_intervals_and_bands_cover_with_weights(design):
+@pytest.mark.parametrize(
+    "design", [(1, 35, "weights and variances"), (3, 35, "weights"), (25, 5, "noisy treated")]
+)
+def test_intervals_and_bands_cover(design):
     runs = pd.DataFrame(studies.run(*design, 120, [0]))
     misses = runs.assign(overall=~runs.overall, band=~runs.band).groupby("estimator")
     worst = misses[["overall", "band", "pretrend"]].mean().max(axis=None)

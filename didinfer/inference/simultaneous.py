@@ -44,6 +44,8 @@ class Marginal:
         Under a few-treated method, the treated clusters' positions; and for each of them and each
         cluster that could replace it, its part of the error, that part with no effect imposed, and
         its variance. The shape is treated by clusters by 3.
+    df
+        The degrees of freedom of the joint draws; None unless they follow Student's t.
     """
 
     test: Reference
@@ -51,11 +53,7 @@ class Marginal:
     scores: Floats | None = None
     treated: Ints | None = None
     terms: Floats | None = None
-
-    @property
-    def df(self) -> float | None:
-        """The degrees of freedom of the joint draws; None unless they follow Student's t."""
-        return None if self.scores is None else self.test.df
+    df: float | None = None
 
     @classmethod
     def of(cls, method: InferenceMethod, fit: Fit, test: Reference) -> Marginal:
@@ -63,7 +61,8 @@ class Marginal:
             return cls(test)
         if gives_covariance(method) or method.any_term:
             scores = method.scores(fit)
-            return cls(test, scores.index, scores.to_numpy())
+            df = test.df and min(test.df, _welch(fit, scores))
+            return cls(test, scores.index, scores.to_numpy(), df=df)
         contrasts = fit.contrasts
         errors = contrasts.apply(fit.resid)
         imposed = errors + fit.estimate * contrasts.apply(fit.net_treatment)
@@ -71,6 +70,23 @@ class Marginal:
         return cls(
             test, fit.clusters, None, contrasts.treated, np.dstack([errors, imposed, variance])
         )
+
+
+def _welch(fit: Fit, scores: pd.Series) -> float:
+    """Welch's degrees of freedom, ``(V1 + V0)^2 / (V1^2 / (n1 - 1) + V0^2 / (n0 - 1))``.
+
+    ``V`` is a side's sum of squared scores, and ``n`` its effective number of clusters. A test's
+    own degrees of freedom take the treated and the controls to be equally noisy. That matters
+    little at the 5% level, but a band lies much further out in the tails.
+    """
+    if fit.term or not scores.index.equals(fit.clusters):
+        return np.inf
+    sides, share = np.array([fit.changing, ~fit.changing]), fit.variance_share
+    variance = sides @ scores.to_numpy() ** 2
+    free = ratio((sides @ share) ** 2, sides @ share**2) - 1
+    if free.min() < 0.5 or not variance.any():
+        return np.inf
+    return float(variance.sum() ** 2 / (variance**2 / np.maximum(free, 1)).sum())
 
 
 def _matched(marginals: Sequence[Marginal]) -> tuple[int, list[Ints]]:
@@ -184,10 +200,10 @@ class Simultaneous:
             root = gram_root(self.correlation[np.ix_(self._scored, self._scored)])
             errors[self._scored] = root.T @ rng.standard_normal((len(root), len(order)))
             for k in self._scored:
-                test, scores = marginals[k].test, marginals[k].scores
-                if test.df is not None and test.df < 200:
-                    errors[k] /= np.sqrt(rng.chisquare(test.df, len(order)) / test.df)
-                errors[k] = _as_normal(errors[k], test.df)
+                test, scores, df = marginals[k].test, marginals[k].scores, marginals[k].df
+                if df is not None and df < 200:
+                    errors[k] /= np.sqrt(rng.chisquare(df, len(order)) / df)
+                errors[k] = _as_normal(errors[k], df)
                 scale[k] = test.std_error or np.linalg.norm(scores)  # type: ignore[arg-type]
         return errors[:, 1:], null, scale
 

@@ -11,6 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from panels import fit, flat, make, numbers, states
+from scipy import stats
 
 from benchmarks.evidence import studies
 from didinfer import DiD, DiDError, DiDWarning, InferenceMethod
@@ -274,7 +275,7 @@ def test_a_study_follows_the_outcomes_units_and_ignores_effects_and_order(
     ("design", "estimator"),
     [
         ((3, 35, "alike"), "never"),
-        ((25, 5, "noisy treated"), "not_yet"),
+        ((10, 10, "noisy treated"), "imputation"),
     ],
 )
 def test_intervals_and_bands_cover(design, estimator, monkeypatch):
@@ -284,6 +285,18 @@ def test_intervals_and_bands_cover(design, estimator, monkeypatch):
     misses = runs.assign(overall=~runs.overall, band=~runs.band).groupby("estimator")
     worst = misses[["overall", "band", "pretrend"]].mean().max(axis=None)
     assert worst < 0.05 + 3 * np.sqrt(0.05 * 0.95 / 120)
+
+
+def test_a_band_has_the_tails_of_welchs_test_when_the_treated_are_noisier():
+    frame = states(12, 4, 6)
+    frame["y"] *= np.where(frame.state < 6, 10, 1)
+    study = fit(frame, "y ~ d | state + year").event_study(method="cr2", reps=200_000)
+    wide = frame.pivot(index="state", columns="year", values="y").to_numpy()
+    change = wide[:, 2] - wide[:, 1]
+    welch = stats.ttest_ind(change[:6], change[6:], equal_var=False)
+    assert welch.df < 6
+    tail = study.draws[0].abs().quantile(0.995) / np.sqrt(study.cov_params().loc[0, 0])
+    assert tail == pytest.approx(stats.t.ppf(0.9975, welch.df), rel=0.04)
 
 
 def test_few_clusters_to_compare_with_draw_a_warning_in_every_test():
