@@ -3,13 +3,11 @@
 import numpy as np
 import pandas as pd
 import pytest
-from panels import fit, states, triple
+from panels import TRIPLE, fit, states, triple
 
 from benchmarks.evidence import __main__ as evidence
 from benchmarks.evidence import designs, simulated, studies
 from benchmarks.harness import ROOT
-
-TRIPLE = "y ~ d | state^year + state^young + young^year"
 
 
 def partial(seed):

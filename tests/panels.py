@@ -8,6 +8,7 @@ import pandas as pd
 from didinfer import DiD, DiDWarning
 
 FORMULA = "y ~ d + x + z | unit + year"
+TRIPLE = "y ~ d | state^year + state^young + young^year"
 
 
 def make(starts=(3,), units=12, years=6, rows=(1, 1), holes=0.0, people=False, seed=0):

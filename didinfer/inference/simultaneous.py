@@ -78,6 +78,9 @@ def _welch(fit: Fit, scores: pd.Series) -> float:
     ``V`` is a side's sum of squared scores, and ``n`` its effective number of clusters. A test's
     own degrees of freedom take the treated and the controls to be equally noisy. That matters
     little at the 5% level, but a band lies much further out in the tails.
+
+    The result is infinite, and so sets no limit, where the formula does not apply: for a covariate,
+    or when a side is in effect a single cluster.
     """
     if fit.term or not scores.index.equals(fit.clusters):
         return np.inf

@@ -5,11 +5,10 @@ import pickle
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from panels import fit, numbers, states, triple
+from panels import TRIPLE, fit, numbers, states, triple
 
 from didinfer import DiDError
 
-TRIPLE = "y ~ d | state^year + state^young + young^year"
 COUNTY = "y ~ d | county + year"
 
 

@@ -89,7 +89,7 @@ def test_covariates_do_not_cost_a_difference_its_degrees_of_freedom():
 
 @pytest.mark.parametrize(("treated", "factor", "bounded"), [(4, 4, True), (6, 30, False)])
 def test_sets_of_clusters_are_compared_when_the_treated_are_large(treated, factor, bounded):
-    """On either set alone, auto chooses fp, whose bootstrap is undefined for the difference."""
+    """Large treated clusters call for fp, but its bootstrap is undefined for this difference."""
     frame = states(treated + 40, 8, treated).eval("odd = state % 2\ny = y + 30 * d * odd")
     frame["n"] = np.where(frame.state < treated, factor, 1) * (100 + 30 * (frame.state % 7))
     test = fit(frame, PLAIN, weights="n", size="n").subgroups("odd").difference(1, 0)
