@@ -6,6 +6,7 @@ import matplotlib
 import pandas as pd
 import pytest
 from hypothesis import HealthCheck, settings
+from matplotlib import pyplot
 
 from didinfer.estimators import protocol
 from didinfer.inference import method
@@ -59,3 +60,10 @@ def _forget_methods_that_a_test_defines():
     for registry, entries in zip((method.REGISTRY, protocol.REGISTRY), before):
         registry.clear()
         registry.update(entries)
+
+
+@pytest.fixture(autouse=True)
+def _close_figures_that_a_test_opens():
+    # Matplotlib warns once 20 figures are open, which would fail whichever test drew the next.
+    yield
+    pyplot.close("all")

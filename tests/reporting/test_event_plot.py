@@ -24,7 +24,6 @@ def ax():
     figure, ax = pyplot.subplots()
     yield ax
     figure.canvas.draw()
-    pyplot.close(figure)
 
 
 def draw(ax, frame=FRAME, **options):

@@ -212,7 +212,6 @@ def test_plots_draw_in_grey_on_the_given_axes(name):
     assert colors.rgb_to_hsv(pixels)[..., 1].max() == 0
     assert ax.lines
     assert ax.get_xlabel()
-    pyplot.close(figure)
 
 
 def test_the_trends_plot_shows_the_group_means():
@@ -220,7 +219,6 @@ def test_the_trends_plot_shows_the_group_means():
     ax.figure.canvas.draw()
     means = FRAME.groupby([FRAME.unit >= 2, "year"]).y.mean().unstack()
     np.testing.assert_allclose([line.get_ydata() for line in ax.lines[:2]], means)
-    pyplot.close(ax.figure)
 
 
 def test_maketables_shows_results_beside_other_libraries(monkeypatch):
