@@ -87,6 +87,7 @@ def _spread(fit: Fit) -> Spread:
 def _copulas(fit: Fit, alpha: float, rng: np.random.Generator) -> pd.DataFrame:
     if not 2 <= len(fit.contrasts.treated) <= _COPULA_TREATED:
         raise DiDError(f"The check needs from 2 to {_COPULA_TREATED} treated clusters.")
+    fit.require_noise()
     tests: list[tuple[InferenceMethod, Fit]] = [(Conservative1(), fit)]
     if fit.panel.size is not None and fit.least_squares:
         tests.append((Conservative2(), size_weighted(fit)[0]))
@@ -94,7 +95,8 @@ def _copulas(fit: Fit, alpha: float, rng: np.random.Generator) -> pd.DataFrame:
     for method, own in tests:
         errors = own.contrasts.by_kind(own.resid)
         tables = control_scale(own, errors).weighted_draws(own.contrasts, errors)
-        magnitudes = build_reference(method, fit).magnitudes(0.0)  # type: ignore[attr-defined]
+        # The test must rest on the same residuals as the tables, so no model is refitted here.
+        magnitudes = method.reference(fit).magnitudes(0.0)  # type: ignore[union-attr]
         try:
             cap = np.inf if own is fit else float(np.mean(magnitudes**2))
             rows[method.name] = copula_check(tables, magnitudes, alpha, rng, cap)

@@ -59,6 +59,10 @@ class Refitted(Reference):
     def remarks(self, null: float) -> list[str]:
         return self._at(null).remarks(null)
 
+    def smallest_pvalue(self, alternative: str) -> float:
+        """Found at the estimate's weights, since a refit at a remote null can lose all power."""
+        return self._first.smallest_pvalue(alternative)
+
     def advice(self, alpha: float, alternative: str) -> str:
         return self._first.advice(alpha, alternative)
 

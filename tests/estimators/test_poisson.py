@@ -116,6 +116,13 @@ def test_results_survive_pickling_with_and_without_the_data(rows):
     assert pickle.loads(pickle.dumps(found)).conf_int(0.2) == found.conf_int(0.2)
 
 
+@pytest.mark.parametrize("effects", ["unit + year", "unit[year] + year"])
+def test_diagnose_runs_with_several_treated_clusters(effects):
+    found = fit(counts((3, 3)), f"y ~ d | {effects}", **POISSON).diagnose(reps=99)
+    assert found.copula_check.loc["conservative1", "worst_rate"] < 0.06
+    assert found.smallest_pvalue < 0.05
+
+
 def test_placebo_laws_have_proportional_effects():
     frame = counts((3,), rate=2, rows=(1, 2))
     results = fit(frame, **POISSON)

@@ -67,6 +67,24 @@ def test_a_synthetic_estimate_removes_absorbed_effects(kind, effects, shock):
     assert found.estimate == pytest.approx(1, abs=0.15)
 
 
+@pytest.mark.parametrize("starts", [(2,), (2, 4)])
+def test_synthetic_weights_are_not_fitted_to_rounding_error(starts):
+    # A trend fits two periods exactly, so nothing is left there for the weights to match.
+    frame, formula = make(starts, units=25), "y ~ d | unit[year] + year"
+    plain, moved = (
+        fit(f, formula).synthetic(reps=19) for f in (frame, frame.eval("y = y + d + 5 * east"))
+    )
+    assert moved.estimate == pytest.approx(plain.estimate + 1)
+    assert plain.by_cohort().pre_rmse.iloc[0] == 0
+    assert "move in parallel" in flat(plain.summary())
+    assert "move in parallel" not in flat(fit(frame, "y ~ d | unit + year").synthetic().summary())
+    if len(starts) == 1:
+        assert_allclose(plain.unit_weights, 1 / 24)
+        assert plain.estimate == pytest.approx(
+            fit(frame, formula).event_study(estimator="imputation").overall.estimate
+        )
+
+
 def test_every_derived_result_says_what_the_regression_dropped():
     frame = growing().assign(y=lambda f: f.y.mask((f.unit == 20) & (f.t == 1)))
     results = fit(frame, "y ~ d + east | unit + year")

@@ -106,6 +106,13 @@ class SyntheticEffects(PredictedEffects):
         self.cohort_fits: list[CohortFit] = self.estimator._fit_cohorts(
             outcome, refit.weight, refit.outcome, self.traits
         )
+        start = self.cohort_fits[0].start
+        if weights.parallel(outcome[refit.donors, :start]):
+            self.messages.append(
+                f"Net of the fixed effects, the donors move in parallel in the {start} periods "
+                "before the first treatment, so the weights have no movements to match there. "
+                "Absorb fewer effects, such as trends, or use event_study()."
+            )
         self._gap = refit.outcome - _predictions(self.cohort_fits, outcome)
         return self._gap, ~np.isnan(self._gap)
 

@@ -18,6 +18,11 @@ def _noise(before: Floats) -> float:
     return float(steps.var(ddof=1)) if steps.size > 1 else 0.0
 
 
+def parallel(before: Floats) -> bool:
+    """Whether the donors' paths differ only in level, apart from rounding error."""
+    return bool(np.ptp(np.diff(before), axis=0).max(initial=0) <= 1e-12 * np.abs(before).max())
+
+
 def control_weights(target: Floats, before: Floats) -> Floats:
     """Minimise the squared gap, with a penalty so small that it only breaks ties."""
     return simplex_weights(before.T, target, 1e-12 * _noise(before) * len(target))
@@ -25,6 +30,8 @@ def control_weights(target: Floats, before: Floats) -> Floats:
 
 def did_weights(target: Floats, before: Floats, treated_cells: int) -> Floats:
     """Minimise the squared gap less its mean, plus ``sqrt(treated_cells) s^2 T_pre |w|^2``."""
+    if parallel(before):  # Every choice fits equally well, and a solver would fit rounding error.
+        return np.full(len(before), 1 / len(before))
     penalty = np.sqrt(treated_cells) * _noise(before) * len(target)
     return simplex_weights(before.T - before.mean(axis=1), target - target.mean(), penalty)
 

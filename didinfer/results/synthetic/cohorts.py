@@ -67,7 +67,9 @@ class Cohorts:
 
     def misfits(self, gaps: Floats) -> Floats:
         """Each cohort's root mean square gap before treatment, from cohorts by periods."""
-        return np.array([self._misfit(gap[: c.start]) for gap, c in zip(gaps, self.fits)])
+        found = np.array([self._misfit(gap[: c.start]) for gap, c in zip(gaps, self.fits)])
+        rounding = [1e-12 * np.abs(c.path[: c.start]).max() for c in self.fits]
+        return np.where(found > rounding, found, 0.0)
 
     def rmse(self, gaps: Floats) -> float:
         return float(np.sqrt(self.share @ self.misfits(gaps) ** 2))
