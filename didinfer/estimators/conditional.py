@@ -201,8 +201,11 @@ class ConditionalEffects(GapEffects, DifferenceEffects):
 
     def again(self, by: str, position: int) -> Callable[[Fit], Fit]:
         """A fit on cell means has no rows, so it takes these covariates."""
-        study = partial(ConditionalEffects, self.estimator, options=self.options)
-        return lambda fit: study(fit, covariates=self._covariates).as_fit(by, position)
+        return partial(self._again, by, position)
+
+    def _again(self, by: str, position: int, fit: Fit) -> Fit:
+        study = ConditionalEffects(self.estimator, fit, self.options, covariates=self._covariates)
+        return study.as_fit(by, position)
 
     @property
     def description(self) -> str:

@@ -75,6 +75,10 @@ class Component:
         return self.spread(np.array(found), np.nan)
 
 
+def _unchanged(fit: Fit) -> Fit:
+    return fit
+
+
 class Combination(ChangesFit):
     """The sum of the `components` times their `weights`, none of which is zero.
 
@@ -93,7 +97,7 @@ class Combination(ChangesFit):
         self._share, comparison = np.tensordot(mix, [c.sides for c in components], 1)
         estimate = float(weights @ [c.fit.estimate for c in components])
         regression = components[0].regression
-        average = Average(regression, estimate, self._share, comparison, self._errors, lambda f: f)
+        average = Average(regression, estimate, self._share, comparison, self._errors, _unchanged)
         super().__init__(average, self._combined)
         self.overlap = max(c.fit.overlap for c in components)
 

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from didinfer.arrays import Bools, Floats
+from didinfer.errors import DiDError
 from didinfer.reporting.canvas import COLOURS, GUIDE, MARKERS, axes, legend, text, view
 from didinfer.reporting.event_plot import event_study
 
@@ -140,6 +141,8 @@ def intervals(
     ax: Axes | None, frame: pd.DataFrame, flagged: Sequence[bool], guide: float, xlabel: str
 ) -> Axes:
     """One interval in each row. Flagged ones are hollow and dashed; a cut end is an arrow."""
+    if frame.empty:
+        raise DiDError("There is nothing to plot, because no test could be run. See summary().")
     ax = axes(ax, xlabel, "")
     numbers = frame[["estimate", "lower", "upper"]].to_numpy(float)
     low, high = view(*np.vstack([numbers, np.full(3, guide)]).T, longest=10)

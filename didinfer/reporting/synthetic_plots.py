@@ -38,7 +38,7 @@ def gap_with_band(
         ("band_", "uniform band", 0.15),
     ):
         lower, upper = frame[[f"{prefix}lower", f"{prefix}upper"]].to_numpy().T
-        drawn, label = np.isfinite(lower + upper), f"{level} {what}"
+        drawn, label = np.isfinite(lower) & np.isfinite(upper), f"{level} {what}"
         if np.isinf(upper - lower).any():
             label += " (not drawn where unbounded)" if drawn.any() else " (unbounded)"
         style = {"color": _BLUE, "alpha": opacity * drawn.any(), "linewidth": 0}

@@ -85,6 +85,11 @@ def test_synthetic_weights_are_not_fitted_to_rounding_error(starts):
         )
 
 
+def test_a_trend_with_one_period_before_treatment_is_refused_with_its_cause():
+    with pytest.raises(DiDError, match="own trend may have too few periods"):
+        fit(make((1,)), "y ~ d | unit[year] + year").synthetic()
+
+
 def test_every_derived_result_says_what_the_regression_dropped():
     frame = growing().assign(y=lambda f: f.y.mask((f.unit == 20) & (f.t == 1)))
     results = fit(frame, "y ~ d + east | unit + year")

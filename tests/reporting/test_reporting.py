@@ -260,3 +260,13 @@ def test_quotes_open_in_latex():
     assert (
         escape.latex("Use 'ct', the '90s' way; it's so") == "Use {`}ct', the {`}90s' way; it's so"
     )
+
+
+def test_a_gap_with_unbounded_intervals_is_drawn_without_them():
+    ax = fit(make(units=6), "y ~ d | unit + year").synthetic().plot("gap")
+    assert "(unbounded)" in ax.get_legend().get_texts()[-1].get_text()
+
+
+def test_a_plot_without_any_test_is_refused():
+    with pytest.raises(DiDError, match="nothing to plot"):
+        fit(FRAME).placebo(["placebo"], reps=2).plot()

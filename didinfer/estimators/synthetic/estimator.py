@@ -54,12 +54,18 @@ class SyntheticEffects(PredictedEffects):
         """Every period counts equally. A donor with a missing period is left out."""
         panel, treated = self.fit.panel, self.dates >= 0
         gaps = ~self.observed.all(axis=1) & ~self.always
+        if (unknown := gaps & treated & panel.observed.all(axis=1)).any():
+            raise DiDError(
+                "The untreated cells do not determine the fixed effects of "
+                f"{listing(panel.clusters[unknown])} in every period. A period may have no control "
+                "to compare with, or a cluster's own trend may have too few periods before "
+                "treatment. Drop those periods or clusters, or absorb fewer effects."
+            )
         if (gaps & treated).any():
             raise DiDError(
                 f"{self.purpose} needs the treated clusters in every period, but some periods are "
-                f"missing for {listing(panel.clusters[gaps & treated])}, or have no control to "
-                "compare with. Drop those periods or clusters, or use "
-                "event_study(estimator='imputation')."
+                f"missing for {listing(panel.clusters[gaps & treated])}. Drop those periods or "
+                "clusters, or use event_study(estimator='imputation')."
             )
         if (short := treated & (self.untreated.sum(axis=1) < 2)).any():
             raise DiDError(
