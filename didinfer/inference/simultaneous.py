@@ -257,7 +257,8 @@ class Simultaneous:
             found[k, 1:], scale, df = np.abs(errors[k]), test.std_error, marginal.df
             if marginal.scores is None or scale is None:
                 level = max(0.05, test.smallest_pvalue("two-sided"), 1 / found.shape[1]) + 1e-9
-                ends = test.interval(min(level, 0.99), "two-sided")
+                level = min(level, 0.99)
+                ends = test.interval(level, "two-sided")
                 width = (
                     test.estimate - ends.lower if test.estimate > 0 else ends.upper - test.estimate
                 )

@@ -380,3 +380,8 @@ def test_a_study_passes_between_processes(options):
     copy = pickle.loads(pickle.dumps(study))
     assert copy.by_cohort().equals(study.by_cohort())
     assert str(copy) == str(study)
+
+
+def test_a_method_that_can_never_reject_gives_a_pretrend_pvalue_of_one():
+    study = fit(make((3,) * 12, units=15), "y ~ d | unit + year").event_study(method="mht", reps=49)
+    assert study.pretrend.pvalue == 1
