@@ -85,6 +85,16 @@ def test_synthetic_weights_are_not_fitted_to_rounding_error(starts):
         )
 
 
+@pytest.mark.parametrize("seed", range(2))
+def test_a_bootstrap_of_three_donors_does_not_depend_on_the_units(seed):
+    frame = make((2, 2, 2), units=6, seed=seed)
+    plain, *others = (
+        fit(frame.assign(y=frame.y * scale + 11.1)).synthetic(reps=99).pvalue
+        for scale in (1, 37.3, 0.07)
+    )
+    assert_allclose(others, plain, rtol=1e-6)
+
+
 def test_a_trend_with_one_period_before_treatment_is_refused_with_its_cause():
     with pytest.raises(DiDError, match="own trend may have too few periods"):
         fit(make((1,)), "y ~ d | unit[year] + year").synthetic()

@@ -38,6 +38,8 @@ def did_weights(target: Floats, before: Floats, treated_cells: int) -> Floats:
 
 def time_weights(before: Floats, after: Floats) -> Floats:
     """The mean of periods that best predicts `after`, each donor's post-treatment mean."""
+    if parallel(before):  # A bootstrap sample may hold only copies of one donor.
+        return np.full(before.shape[1], 1 / before.shape[1])
     penalty = 1e-12 * _noise(before) * len(before)
     return simplex_weights(before - before.mean(axis=0), after - after.mean(), penalty)
 
