@@ -20,7 +20,10 @@ def _noise(before: Floats) -> float:
 
 def parallel(before: Floats) -> bool:
     """Whether the donors' paths differ only in level, apart from rounding error."""
-    return bool(np.ptp(np.diff(before), axis=0).max(initial=0) <= 1e-12 * np.abs(before).max())
+    rounding = 1e-12 * (np.abs(before[0]).max() + np.abs(before[:, 0]).max())
+    if np.ptp(before[:, -1] - before[:, 0]) > rounding:  # This settles most cases quickly.
+        return False
+    return bool(np.ptp(np.diff(before), axis=0).max(initial=0) <= rounding)
 
 
 def control_weights(target: Floats, before: Floats) -> Floats:
