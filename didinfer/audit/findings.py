@@ -16,7 +16,7 @@ from didinfer.audit.checks import copula_check, quantile_check, shared_shock_tes
 from didinfer.errors import DiDError
 from didinfer.estimators.regression.gls import autocorrelation
 from didinfer.fit.fit import Fit
-from didinfer.inference.method import InferenceMethod, build_reference
+from didinfer.inference.method import InferenceMethod, build_reference, reference_of
 from didinfer.methods.correlated.conservative import Conservative1, Conservative2, size_weighted
 from didinfer.methods.few_treated.ct import ConleyTaber
 from didinfer.methods.few_treated.variance_bound import VarianceBound
@@ -87,7 +87,6 @@ def _spread(fit: Fit) -> Spread:
 def _copulas(fit: Fit, alpha: float, rng: np.random.Generator) -> pd.DataFrame:
     if not 2 <= len(fit.contrasts.treated) <= _COPULA_TREATED:
         raise DiDError(f"The check needs from 2 to {_COPULA_TREATED} treated clusters.")
-    fit.require_noise()
     tests: list[tuple[InferenceMethod, Fit]] = [(Conservative1(), fit)]
     if fit.panel.size is not None and fit.least_squares:
         tests.append((Conservative2(), size_weighted(fit)[0]))
@@ -96,7 +95,7 @@ def _copulas(fit: Fit, alpha: float, rng: np.random.Generator) -> pd.DataFrame:
         errors = own.contrasts.by_kind(own.resid)
         tables = control_scale(own, errors).weighted_draws(own.contrasts, errors)
         # The test must rest on the same residuals as the tables, so no model is refitted here.
-        magnitudes = method.reference(fit).magnitudes(0.0)  # type: ignore[union-attr]
+        magnitudes = reference_of(method, fit).magnitudes(0.0)  # type: ignore[attr-defined]
         try:
             cap = np.inf if own is fit else float(np.mean(magnitudes**2))
             rows[method.name] = copula_check(tables, magnitudes, alpha, rng, cap)

@@ -244,11 +244,12 @@ def covariance_of(method: InferenceMethod, fit: Fit) -> Covariance:
 
 
 def build_reference(method: InferenceMethod, fit: Fit) -> Reference:
-    """Turn whichever of the three hooks the method wrote into a test."""
-    return impose_null(method, fit, _reference_of) if fit.family else _reference_of(method, fit)
+    """The method's test. A Poisson model may be fitted again at each null value."""
+    return impose_null(method, fit, reference_of) if fit.family else reference_of(method, fit)
 
 
-def _reference_of(method: InferenceMethod, fit: Fit) -> Reference:
+def reference_of(method: InferenceMethod, fit: Fit) -> Reference:
+    """Turn whichever of the three hooks the method wrote into a test on this fit's residuals."""
     fit.require_noise()
     hook = next((h for h in ("reference", "pvalue", "covariance") if _writes(method, h)), None)
     if hook is None:
