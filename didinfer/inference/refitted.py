@@ -60,7 +60,7 @@ class Refitted(Reference):
         return self._at(null).remarks(null)
 
     def smallest_pvalue(self, alternative: str) -> float:
-        """Found at the estimate's weights, since a refit at a remote null can lose all power."""
+        """It comes from the original fit, because a refit at a distant null can lose all power."""
         return self._first.smallest_pvalue(alternative)
 
     def advice(self, alpha: float, alternative: str) -> str:

@@ -142,7 +142,9 @@ def intervals(
 ) -> Axes:
     """One interval in each row. Flagged ones are hollow and dashed; a cut end is an arrow."""
     if frame.empty:
-        raise DiDError("There is nothing to plot, because no test could be run. See summary().")
+        raise DiDError(
+            "There is nothing to plot, because no test could be run. Call summary() to see why."
+        )
     ax = axes(ax, xlabel, "")
     numbers = frame[["estimate", "lower", "upper"]].to_numpy(float)
     low, high = view(*np.vstack([numbers, np.full(3, guide)]).T, longest=10)

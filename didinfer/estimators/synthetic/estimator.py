@@ -56,10 +56,10 @@ class SyntheticEffects(PredictedEffects):
         gaps = ~self.observed.all(axis=1) & ~self.always
         if (unknown := gaps & treated & panel.observed.all(axis=1)).any():
             raise DiDError(
-                "The untreated cells do not determine the fixed effects of "
-                f"{listing(panel.clusters[unknown])} in every period. A period may have no control "
-                "to compare with, or a cluster's own trend may have too few periods before "
-                "treatment. Drop those periods or clusters, or absorb fewer effects."
+                "The outcome without treatment cannot be predicted in every period for these "
+                f"treated clusters: {listing(panel.clusters[unknown])}. A period may have no "
+                "control to compare with, or a cluster's own trend may have too few periods before "
+                "treatment. Drop those periods or clusters, or remove the trend from the formula."
             )
         if (gaps & treated).any():
             raise DiDError(
@@ -116,8 +116,8 @@ class SyntheticEffects(PredictedEffects):
         if weights.parallel(outcome[refit.donors, :start]):
             self.messages.append(
                 f"Net of the fixed effects, the donors move in parallel in the {start} periods "
-                "before the first treatment, so the weights have no movements to match there. "
-                "Absorb fewer effects, such as trends, or use event_study()."
+                "before the first treatment. So those periods cannot show which donors change as "
+                "the treated clusters do. Remove any trends from the formula, or use event_study()."
             )
         self._gap = refit.outcome - _predictions(self.cohort_fits, outcome)
         return self._gap, ~np.isnan(self._gap)
